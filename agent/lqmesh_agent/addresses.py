@@ -1,0 +1,81 @@
+"""Addresses as users write them, and the listening sockets behind them."""
+
+import errno
+import ipaddress
+import os
+import socket
+import stat
+from contextlib import suppress
+from typing import NamedTuple
+
+import zmq
+
+from lqmesh_agent.errors import InputError
+
+BACKLOG = 4096
+
+
+class Listener(NamedTuple):
+    endpoint: str
+    socket: socket.socket
+
+
+def normalize(text: str) -> str:
+    """Return `tcp://HOST:PORT` or `ipc://PATH` for either, or for a bare `HOST:PORT`."""
+    if text.startswith("ipc://") and text != "ipc://":
+        return "ipc://" + os.path.abspath(text.removeprefix("ipc://"))
+    host, port = host_and_port(text)
+    return tcp_address("127.0.0.1" if host == "localhost" else host, port)
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    if not host or "/" in host or not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+        raise InputError(f"{address!r} is not an address: write HOST:PORT or ipc://PATH")
+    return host.strip("[]").lower(), int(port)
+
+
+def tcp_address(host: str, port: int) -> str:
+    return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+
+
+def resolve(host: str) -> str:
+    """Return a numeric address. ZeroMQ's own lookup would stall every link, and fail silently."""
+    with suppress(ValueError):
+        return str(ipaddress.ip_address(host))
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot resolve the host name {host!r}: {error}") from None
+    # Both ends of a link must pick alike, so the choice does not follow the resolver's order.
+    return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
+
+
+def listen(address: str) -> Listener:
+    """Listen at once, so that callers queue up even before the agent has made its sockets."""
+    if address.startswith("ipc://"):
+        return _listen_ipc(address)
+    host, port = host_and_port(address)
+    numeric = resolve(host)
+    family = socket.AF_INET6 if ":" in numeric else socket.AF_INET
+    server = socket.create_server(
+        (numeric, port), family=family, backlog=BACKLOG, dualstack_ipv6=numeric == "::"
+    )
+    return Listener(tcp_address(numeric, port), server)
+
+
+def _listen_ipc(address: str) -> Listener:
+    path = address.removeprefix("ipc://")
+    if len(os.fsencode(path)) > zmq.IPC_PATH_MAX_LEN:
+        raise OSError(errno.ENAMETOOLONG, f"a socket's path holds {zmq.IPC_PATH_MAX_LEN} bytes")
+    with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
+        if stat.S_ISSOCK(os.stat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
+            os.unlink(path)  # left by a killed process
+    server = socket.socket(socket.AF_UNIX)
+    try:
+        server.bind(path)
+        server.listen(BACKLOG)
+    except OSError:
+        server.close()
+        raise
+    return Listener(address, server)

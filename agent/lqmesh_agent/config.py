@@ -1,0 +1,110 @@
+"""All that an agent is told: itself, its own events, and its neighbors' addresses."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, Self
+
+NEVER = 2**62
+"""A period that no run reaches."""
+
+Window = tuple[int, int]
+"""The periods `start <= k < stop` in which a link counts."""
+
+ALWAYS: tuple[Window, ...] = ((0, NEVER),)
+
+
+@dataclass(frozen=True)
+class Timing:
+    period: float
+    speed: float | None = 1.0
+    """Model seconds per wall second; None is lockstep."""
+    last_period: int = NEVER
+    wait: float = 0.5
+    """The part of a paced period for which an agent waits for samples."""
+    timeout_s: float = 2.0
+    """The silence after which a neighbor is evicted."""
+    patience_s: float = 30.0
+    """How long a listed neighbor is awaited at the start."""
+
+    @property
+    def wall_period_s(self) -> float:
+        """The wall time of one period, which is zero in lockstep."""
+        return 0.0 if self.speed is None else self.period / self.speed
+
+    @property
+    def pulse_s(self) -> float:
+        # Ten pulses to a timeout keep a link alive through heavy loss.
+        return self.timeout_s / 10
+
+
+@dataclass(frozen=True)
+class Neighbor:
+    address: str
+    windows: tuple[Window, ...] = ALWAYS
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something scripted that befalls this agent at a boundary."""
+
+    period: int
+    action: Literal["kill", "leave", "pause", "partition"]
+    duration_s: float = 0.0
+    cut_off: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class LinkFaults:
+    loss: float = 0.0
+    duplicate: float = 0.0
+    delay_s: float = 0.0
+    jitter_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Faults to inject into what this agent receives, by default and by the sender's id."""
+
+    seed: int = 0
+    default: LinkFaults = LinkFaults()
+    by_sender: dict[str, LinkFaults] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class AgentConfig:
+    id: str
+    address: str
+    state: tuple[float, ...]
+    q: float
+    r: float
+    alpha: float
+    timing: Timing
+    run: str = ""
+    """The run's name. An agent with none may link to any run."""
+    neighbors: tuple[Neighbor, ...] = ()
+    first_period: int = 0
+    events: tuple[Event, ...] = ()
+    heal: bool = False
+    faults: Faults | None = None
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        """Undo `to_plain`, for a value that came from the launcher."""
+        nested = {
+            "state": tuple(plain["state"]),
+            "timing": Timing(**plain["timing"]),
+            "neighbors": tuple(
+                Neighbor(n["address"], tuple((start, stop) for start, stop in n["windows"]))
+                for n in plain["neighbors"]
+            ),
+            "events": tuple(Event(**e | {"cut_off": tuple(e["cut_off"])}) for e in plain["events"]),
+            "faults": plain["faults"] and _faults_from_plain(plain["faults"]),
+        }
+        return cls(**plain | nested)
+
+
+def _faults_from_plain(plain: dict[str, Any]) -> Faults:
+    by_sender = {sender: LinkFaults(**faults) for sender, faults in plain["by_sender"].items()}
+    return Faults(plain["seed"], LinkFaults(**plain["default"]), by_sender)

@@ -1,0 +1,46 @@
+"""Events in words, for logs and views."""
+
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+_PHRASES = {
+    "joined": "joined",
+    "linked": "linked with {peer}",
+    "unlinked": "unlinked from {peer}",
+    "evicted": "evicted {peer}",
+    "dropped": "lost its link with {peer}",
+    "refused": "refused {peer}",
+    "turned_away": "was refused by {peer}",
+    "absent": "goes on without {peer}",
+    "skipped": "skipped to period {to}",
+    "pause": "pauses for {seconds} s",
+    "partition": "is partitioned for {seconds} s",
+    "killed": "was killed by the script",
+    "vanished": "vanished",
+    "gap": "has a gap in its recording",
+    "split": "the graph has split into {parts} parts",
+    "merged": "the graph is now in {parts} part(s)",
+    "consensus": "{who} agree on {value}",
+    "dissent": "{who} no longer agree",
+}
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that an id cannot drive a terminal or forge a log line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def describe(agent_id: str | None, kind: str, detail: dict[str, Any]) -> str:
+    try:
+        phrase = _PHRASES.get(kind, kind).format_map(detail)
+    except KeyError:
+        phrase = kind
+    cause = f" ({detail['cause']})" if detail.get("cause") else ""
+    return printable((phrase if agent_id is None else f"agent {agent_id} {phrase}") + cause)
+
+
+def log(line: str) -> None:
+    with suppress(OSError):
+        print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)

@@ -1,0 +1,107 @@
+"""What an agent tells observers: batches of rows and events, bounded in size and age."""
+
+import math
+import struct
+from collections import Counter, deque
+from itertools import chain
+from typing import Any
+
+from lqmesh_agent import wire
+from lqmesh_agent.protocol.output import Notice, Output
+
+BATCH_VALUES = 512
+BATCH_NOTES = 256
+BACKLOG_BATCHES = 64
+
+
+class Journal:
+    def __init__(
+        self, sender: tuple[str, str, int], state_size: int, max_age_s: float, output: Output
+    ) -> None:
+        self.counts: Counter[str] = Counter()
+        self.due_s = math.inf
+        self._sender = sender
+        self._state_size = state_size
+        self._max_age_s = max_age_s
+        self._max_rows = max(1, BATCH_VALUES // state_size)
+        self._output = output
+        self._sequence = 0
+        self._first_period = 0
+        self._neighbors: list[int] = []
+        self._states: list[Any] = []
+        self._references: list[Any] = []
+        self._lateness_s: list[float] = []
+        self._held: list[Any] = []
+        self._events: list[Any] = []
+        # An observer cannot subscribe to a newcomer before it exists, so the start is kept.
+        self._backlog: deque[bytes] = deque(maxlen=BACKLOG_BATCHES)
+
+    def use_neighbors(self, incarnations: list[int]) -> None:
+        """Name the neighbors whose samples enter the rows from here on."""
+        if incarnations != self._neighbors:
+            self.flush()
+            self._neighbors = incarnations
+
+    def row(self, period: int, state: wire.State, reference: wire.State, now_s: float) -> None:
+        states = self._states
+        if not states:
+            self._first_period = period
+            self.due_s = min(self.due_s, now_s + self._max_age_s)
+        states.append(state)
+        self._references.append(reference)
+        if len(states) >= self._max_rows or len(self._held) >= BATCH_NOTES:
+            self.flush()
+
+    def last_row(self, period: int, state: wire.State, now_s: float) -> None:
+        """Record a boundary from which no step follows."""
+        reference = math.nan if self._state_size == 1 else [math.nan] * self._state_size
+        self.row(period, state, reference, now_s)
+
+    def lateness(self, seconds: float) -> None:
+        """Say how late the boundary of the next row was reached."""
+        self._lateness_s.append(seconds)
+
+    def held(self, period: int, incarnation: int, used_period: int | None) -> None:
+        self.counts["held_samples"] += 1
+        self._held.append([period, incarnation, used_period])
+
+    def event(self, period: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
+        self._events.append([period, kind, detail])
+        self.due_s = -math.inf
+        if not quiet:
+            self._output.actions.append(Notice(period, kind, detail))
+        if len(self._events) >= BATCH_NOTES:
+            self.flush()
+
+    def flush(self) -> None:
+        self.due_s = math.inf
+        if not (self._states or self._events):
+            return
+        report = wire.Report(
+            *self._sender,
+            self._sequence,
+            self._first_period,
+            self._neighbors,
+            self._pack_states(self._states),
+            self._pack_states(self._references),
+            _pack(self._lateness_s),
+            self._held,
+            self._events,
+        )
+        frame = wire.encode(wire.OBSERVER_TOPIC, report)
+        self._backlog.append(frame)
+        self._output.frames.append(frame)
+        self._sequence += 1
+        for batch in self._states, self._references, self._lateness_s, self._held, self._events:
+            batch.clear()
+
+    def replay(self, introduction: wire.Introduction) -> None:
+        self._output.frames.append(wire.encode(wire.OBSERVER_TOPIC, introduction))
+        self._output.frames.extend(self._backlog)
+
+    def _pack_states(self, states: list[Any]) -> bytes:
+        return _pack(states if self._state_size == 1 else list(chain.from_iterable(states)))
+
+
+def _pack(values: list[float]) -> bytes:
+    return struct.pack(f"<{len(values)}d", *values)

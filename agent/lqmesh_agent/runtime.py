@@ -1,0 +1,240 @@
+"""The agent's process: one loop that feeds the protocol and carries out what it returns."""
+
+import math
+import os
+import signal
+import socket
+import time
+from time import monotonic
+from typing import Any
+
+import zmq
+
+from lqmesh_agent import __version__, notices, wire
+from lqmesh_agent.addresses import Listener
+from lqmesh_agent.config import AgentConfig, Event
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.faults import FaultInjector
+from lqmesh_agent.lifeline import Lifeline
+from lqmesh_agent.plants import make_body
+from lqmesh_agent.protocol.node import Node
+from lqmesh_agent.protocol.output import Dial, Exit, HangUp, Notice
+from lqmesh_agent.signals import StopSignals
+from lqmesh_agent.transport import Transport, drain
+
+SPRINT_S = 0.02
+"""How long fast lockstep listens to its neighbors alone before it looks at all else."""
+
+
+def _random_token() -> int:
+    return int.from_bytes(os.urandom(8), "big") >> 11  # 53 bits survive JSON
+
+
+class Runtime:
+    def __init__(self, config: AgentConfig, listeners: list[Listener], lifeline: Lifeline) -> None:
+        timing = config.timing
+        self._config = config
+        self._lifeline = lifeline
+        self._me = me = wire.Hello(
+            *(config.run, config.id, _random_token(), config.address),
+            *(timing.period, timing.speed, len(config.state), _random_token()),
+        )
+        self._body = make_body(config)
+        self._node = Node(config, self._body, me, monotonic(), gated=lifeline.tethered)
+        self._faults = config.faults and FaultInjector(config.faults, config.id)
+        self._signals = StopSignals()
+        self._transport = Transport(me, listeners)
+        self._exit: Exit | None = None
+        self._paused_until_s = 0.0
+        self._poller = zmq.Poller()
+        for source in self._transport.subscriber, self._transport.publisher, self._signals.fileno():
+            self._poller.register(source, zmq.POLLIN)
+        if lifeline.channel:
+            self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
+
+    def run(self) -> Exit:
+        node = self._node
+        may_sprint = self._config.timing.speed is None and self._faults is None
+        self._transport.subscriber.rcvtimeo = round(SPRINT_S * 1000)
+        try:
+            self._carry_out()
+            while self._exit is None:
+                period, began_s = node.position.period, monotonic()
+                self._turn()
+                fast = node.position.period > period and monotonic() - began_s < SPRINT_S / 2
+                while may_sprint and fast and node.in_use and self._exit is None:
+                    fast = self._sprint()
+                    self._turn(wait=False)
+            self._lifeline.tell_once("result", **self.status(), **self._exit._asdict())
+        finally:
+            self._transport.close()
+        if self._exit.ending == "killed":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return self._exit
+
+    def status(self) -> dict[str, Any]:
+        node = self._node
+        links = node.neighborhood.links.values()
+        return {
+            "id": self._config.id,
+            "address": self._config.address,
+            "pid": os.getpid(),
+            "joined": node.begun,
+            "period": node.position.period,
+            "state": self._body.state,
+            "neighbors": [link.name for link in node.in_use],
+            "addresses": [link.address for link in links if link.connected],
+            "pending": any(link.start > node.position.period for link in links if link.wanted),
+            "counts": dict(node.journal.counts),
+        } | self._body.describe()
+
+    def _sprint(self) -> bool:
+        """Block on the neighbors alone, which costs far less than a poll; say if they kept up."""
+        receive, output = self._node.receive, self._node.output
+        frames, actions = output.frames, output.actions
+        recv, send = self._transport.subscriber.recv, self._transport.publisher.send
+        until_s = monotonic() + SPRINT_S
+        try:
+            while not actions:
+                frame = recv()
+                now_s = monotonic()
+                receive(frame, now_s)
+                if frames:
+                    for frame in frames:
+                        send(frame)
+                    frames.clear()
+                if now_s > until_s:
+                    break
+        except zmq.Again:
+            return False
+        self._carry_out()
+        return True
+
+    def _turn(self, wait: bool = True) -> None:
+        """Wait for any input or the next deadline, and handle all that there is."""
+        node, transport, lifeline = self._node, self._transport, self._lifeline
+        deadline_s = min(node.deadline_s, self._faults.deadline_s if self._faults else math.inf)
+        ready = self._poll(deadline_s if wait else 0.0)
+        if transport.subscriber in ready:
+            self._receive_frames()
+        if self._faults:
+            for frame in self._faults.take(monotonic()):
+                node.receive(frame, monotonic())
+                self._carry_out()
+        if transport.publisher in ready:
+            self._receive_upstream()
+        self._obey(ready)
+        node.tick(monotonic())
+        self._carry_out()
+        if node.ready:
+            lifeline.tell_once("ready")
+        if node.begun:
+            lifeline.tell_once("begun", period=node.position.period)
+        lifeline.share_counts(node.journal.counts, monotonic())
+
+    def _poll(self, deadline_s: float) -> dict[Any, int]:
+        wait_s = deadline_s - monotonic()
+        if 0 < wait_s < 0.001:
+            time.sleep(wait_s)  # a poll counts whole milliseconds, too coarse for a boundary
+        return dict(self._poller.poll(int(max(0.0, wait_s) * 1000)))
+
+    def _receive_frames(self) -> None:
+        for frame in drain(self._transport.subscriber):
+            if self._faults:
+                self._faults.put(frame, monotonic())
+            else:
+                self._node.receive(frame, monotonic())
+                self._carry_out()
+
+    def _receive_upstream(self) -> None:
+        node = self._node
+        for kind, body in self._transport.upstream():
+            if kind == "arrived":
+                node.arrived(body, monotonic())
+            elif kind == "departed":
+                node.departed(body, monotonic())
+            elif kind == "observer":
+                node.journal.replay(self._introduction())
+            else:
+                try:
+                    self._command(wire.decode(body, wire.Command))
+                except wire.BadMessage as bad:
+                    node.count_drop(bad)
+
+    def _introduction(self) -> wire.Introduction:
+        me = self._me
+        about = {"pid": os.getpid(), "host": socket.gethostname(), "version": __version__}
+        about |= {"period": me.period, "speed": me.speed, "state_size": me.state_size}
+        neighbors = list(self._node.neighborhood.links)
+        return wire.Introduction(*me[:4], neighbors, about | self._body.describe())
+
+    def _command(self, command: wire.Command) -> None:
+        node, (token, verb, argument) = self._node, command
+        if verb in ("link", "unlink") and isinstance(argument, str):
+            getattr(node, verb)(argument, monotonic())
+        elif verb in ("leave", "halt"):
+            getattr(node, verb)(monotonic())
+        elif verb == "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        elif verb != "status":
+            raise wire.BadMessage("malformed")
+        reply = wire.Reply(*self._me[:3], self.status())
+        node.output.frames.append(wire.encode(wire.REPLY_TOPIC + token, reply))
+
+    def _obey(self, ready: dict[Any, int]) -> None:
+        """Act on signals, and on the keeper's orders."""
+        node, channel = self._node, self._lifeline.channel
+        if self._signals.fileno() in ready and self._signals.received():
+            self._paused_until_s = 0.0
+            node.leave(monotonic())
+        if channel is None or channel.fileno() not in ready:
+            return
+        for order in self._lifeline.orders():
+            if order["kind"] == "go":
+                node.start(order["origin_s"], monotonic())
+            elif order["kind"] == "poll":
+                self._lifeline.offer("progress", period=node.position.period, joined=node.begun)
+            elif order["kind"] == "halt":
+                self._paused_until_s = 0.0
+                node.halt(monotonic())
+            elif order["kind"] == "abandon":
+                self._paused_until_s = 0.0
+                node.journal.flush()
+                self._exit = Exit("halted")
+        if self._lifeline.channel is None:
+            self._poller.unregister(channel.fileno())
+
+    def _carry_out(self) -> None:
+        output, transport = self._node.output, self._transport
+        for frame in output.frames:
+            transport.publisher.send(frame)
+        output.frames.clear()
+        while output.actions:
+            match output.actions.pop(0):
+                case Dial(address):
+                    try:
+                        transport.dialer.dial(address)
+                    except InputError as error:
+                        self._lifeline.log(notices.printable(f"agent {self._me.id}: {error}"))
+                case HangUp(address):
+                    transport.dialer.hang_up(address)
+                case Notice(period, kind, detail):
+                    line = notices.describe(self._me.id, kind, detail)
+                    self._lifeline.log(f"period {period}: {line}")
+                case Event(action="pause", duration_s=seconds):
+                    self._pause(seconds)
+                case Event(duration_s=seconds, cut_off=senders) if self._faults:
+                    self._faults.cut(senders, monotonic() + seconds)
+                case Exit() as ending:
+                    self._exit = ending
+
+    def _pause(self, seconds: float) -> None:
+        """Play a stopped process: no frame is read or sent, while the connections stay open."""
+        self._paused_until_s = monotonic() + seconds
+        sockets = self._transport.subscriber, self._transport.publisher
+        for source in sockets:
+            self._poller.unregister(source)
+        while monotonic() < self._paused_until_s:
+            self._obey(self._poll(self._paused_until_s))
+        for source in sockets:
+            self._poller.register(source, zmq.POLLIN)

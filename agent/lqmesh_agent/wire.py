@@ -1,0 +1,274 @@
+"""Versioned msgpack messages. Each is one frame: a topic, then one msgpack array."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from msgpack import Packer, packb, unpackb
+
+VERSION = 1
+
+MAX_FRAME_BYTES = 1 << 18
+MAX_STATE_SIZE = 4096
+MAX_TEXT_LENGTH = 256
+MAX_MAGNITUDE = 1e150
+"""The largest state on the wire: sums and squares of such numbers stay finite."""
+
+SAMPLE_TOPIC = b"S"
+LINK_TOPIC = b"L"
+HELLO_TOPIC = b"W"
+"""Sorts last: subscriptions travel in order, so a hello proves that the others are in place."""
+OBSERVER_TOPIC = b"O"
+COMMAND_TOPIC = b"C"
+REPLY_TOPIC = b"R"
+
+State = float | list[float]
+"""A scalar state is a bare float, which keeps the paper's case fast."""
+
+
+class BadMessage(Exception):
+    """A peer's fault, never ours. Its one argument names the counter to raise."""
+
+
+class Hello(NamedTuple):
+    """Who a subscriber is. It travels as a subscription, so it ends with the connection."""
+
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    period: float
+    speed: float | None
+    state_size: int
+    nonce: int
+    """Known to neighbors alone, so that nobody else can fake this subscription's end."""
+
+
+class Pulse(NamedTuple):
+    """One end's whole view of a link. Any pulse repairs the loss of those before it."""
+
+    run: str
+    id: str
+    incarnation: int
+    epoch: int
+    sequence: int
+    ack: int
+    ask: bool
+    wanted: bool
+    due: int | None
+    offer: int | None
+    until: int | None
+    farewell: str | None
+    period: int
+    clock: float | None
+    samples: list[Any]
+    heirs: list[Any]
+
+
+class Refusal(NamedTuple):
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    reason: str
+
+
+class Report(NamedTuple):
+    """A batch for observers: consecutive rows that share their neighbors, and events."""
+
+    run: str
+    id: str
+    incarnation: int
+    sequence: int
+    first_period: int
+    neighbors: list[int]
+    states: bytes
+    references: bytes
+    lateness: bytes
+    held: list[Any]
+    events: list[Any]
+
+
+class Introduction(NamedTuple):
+    """What an agent tells each new observer about itself."""
+
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    neighbors: list[str]
+    about: dict[str, Any]
+
+
+class Command(NamedTuple):
+    token: bytes
+    """Names the reply's topic."""
+    verb: str
+    argument: Any
+
+
+class Reply(NamedTuple):
+    run: str
+    id: str
+    incarnation: int
+    result: dict[str, Any]
+
+
+Message = Hello | Pulse | Refusal | Report | Introduction | Command | Reply
+_M = TypeVar("_M", bound=Message)
+_Check = Callable[[Any], bool]
+
+
+def _is(kind: type) -> _Check:
+    return lambda value: type(value) is kind
+
+
+def _text(value: Any) -> bool:
+    return type(value) is str and len(value) <= MAX_TEXT_LENGTH
+
+
+def _count(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= 2**62
+
+
+def _seconds(value: Any) -> bool:
+    return type(value) is float and 0 <= value <= MAX_MAGNITUDE
+
+
+def _optional(check: _Check) -> _Check:
+    return lambda value: value is None or check(value)
+
+
+def _list_of(check: _Check) -> _Check:
+    return lambda value: type(value) is list and all(map(check, value))
+
+
+def _row(*checks: _Check) -> _Check:
+    return lambda value: (
+        type(value) is list
+        and len(value) == len(checks)
+        and all(check(item) for check, item in zip(checks, value, strict=True))
+    )
+
+
+def _anything(value: Any) -> bool:
+    return True
+
+
+_SENDER = (_text, _text, _count)
+_PERIOD = _optional(_count)
+_FIELDS: dict[type, _Check] = {
+    Hello: _row(*_SENDER, _text, _seconds, _optional(_seconds), _count, _count),
+    Pulse: _row(
+        *_SENDER,
+        *(_count, _count, _count, _is(bool), _is(bool)),
+        *(_PERIOD, _PERIOD, _PERIOD, _optional(_text), _count, _optional(_seconds)),
+        _list_of(_row(_count, _anything)),
+        _list_of(_list_of(_row(_text, _list_of(_text)))),
+    ),
+    Refusal: _row(*_SENDER, _text, _is(str)),
+    Report: _row(
+        *_SENDER,
+        *(_count, _count, _list_of(_count), _is(bytes), _is(bytes), _is(bytes)),
+        _list_of(_row(_count, _count, _PERIOD)),
+        _list_of(_row(_count, _text, _is(dict))),
+    ),
+    Introduction: _row(*_SENDER, _text, _list_of(_text), _is(dict)),
+    Command: _row(_is(bytes), _text, _anything),
+    Reply: _row(*_SENDER, _is(dict)),
+}
+_KINDS = {kind.__name__.lower(): kind for kind in _FIELDS}
+
+
+def link_topic(incarnation: int) -> bytes:
+    """Return the topic of messages for one agent; its fixed width rules out prefix matches."""
+    return LINK_TOPIC + incarnation.to_bytes(8, "big")
+
+
+LINK_TOPIC_BYTES = len(link_topic(0))
+
+
+def encode(topic: bytes, message: Message) -> bytes:
+    body: bytes = packb([VERSION, type(message).__name__.lower(), *message])
+    return topic + body
+
+
+def decode(body: bytes, *expected: type[_M]) -> _M:
+    """Return the checked message in a frame whose topic has been cut off."""
+    if len(body) > MAX_FRAME_BYTES:
+        raise BadMessage("oversized")
+    try:
+        version, name, *fields = unpackb(body)
+        kind = _KINDS.get(name)
+    except Exception:  # msgpack's errors share no base class
+        raise BadMessage("malformed") from None
+    if version != VERSION:
+        raise BadMessage("foreign")
+    if kind is None or kind not in expected or not _FIELDS[kind](fields):
+        raise BadMessage("malformed")
+    message: _M = kind(*fields)
+    return message
+
+
+def other_version(body: bytes) -> tuple[int, int] | None:
+    """Return the version and incarnation in a hello of another version, to refuse it by name.
+
+    Every version starts its hello with these five fields.
+    """
+    try:
+        version, _, _, _, incarnation, *_ = unpackb(body)
+    except Exception:
+        return None
+    valid = _count(version) and _count(incarnation) and version != VERSION
+    return (version, incarnation) if valid else None
+
+
+def sample_header(run: str, agent_id: str, incarnation: int) -> list[Any]:
+    """Return what starts each sample of one agent: [*header, [period, state, clock]]."""
+    return [VERSION, run, agent_id, incarnation]
+
+
+def sample_encoder(header: list[Any]) -> Callable[[int, State, float | None], bytes]:
+    """Return a function that packs samples. The header never changes, so it is packed once."""
+    pack = Packer().pack
+    prefix: bytes = SAMPLE_TOPIC + pack([*header, None])[:-1]
+    return lambda period, state, clock: prefix + pack((period, state, clock))
+
+
+def decode_sample(frame: bytes) -> tuple[list[Any], int, Any, float | None]:
+    """Return a sample's header, period, state and clock. The caller checks header and state."""
+    if len(frame) > MAX_FRAME_BYTES:
+        raise BadMessage("oversized")
+    try:
+        header = unpackb(frame[1:])
+        period, state, clock = header.pop()
+        valid = type(header[3]) is int and type(period) is int and 0 <= period < 2**62
+    except Exception:
+        valid = False
+    if not valid or (clock is not None and not _seconds(clock)):
+        raise BadMessage("malformed")
+    return header, period, state, clock
+
+
+def check_state(state: Any, size: int) -> None:
+    """Raise unless `state` may enter an average."""
+    if size == 1:
+        if type(state) is not float:
+            raise BadMessage("malformed")
+        if not -MAX_MAGNITUDE <= state <= MAX_MAGNITUDE:
+            raise BadMessage("non_finite")
+    elif type(state) is list and len(state) == size:
+        for value in state:
+            check_state(value, 1)
+    else:
+        raise BadMessage("malformed")
+
+
+def sender_of(frame: bytes) -> str | None:
+    """Return the id that a sample or a pulse names, unchecked, for fault injection."""
+    try:
+        if frame.startswith(SAMPLE_TOPIC):
+            return str(unpackb(frame[1:])[2])
+        _, name, _, sender, *_ = unpackb(frame[LINK_TOPIC_BYTES:])
+    except Exception:
+        return None
+    return str(sender) if name == "pulse" else None
