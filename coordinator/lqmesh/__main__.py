@@ -1,0 +1,3 @@
+from lqmesh.cli import main
+
+main()

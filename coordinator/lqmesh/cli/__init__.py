@@ -1,0 +1,46 @@
+"""The `lqmesh` command. Each subcommand imports what it needs only when it runs."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from lqmesh.cli import by_hand, clusters, recordings, running
+from lqmesh_agent import __version__
+from lqmesh_agent.errors import LqmeshError
+
+
+class _Main(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except LqmeshError as error:
+            click.echo(f"error: {error}", err=True)
+            sys.exit(error.exit_status)
+        except KeyboardInterrupt:
+            sys.exit(130)
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_Main, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="lqmesh")
+def main() -> None:
+    """Distributed LQ consensus control, with each agent in a process of its own.
+
+    \b
+    Example:
+      lqmesh init ring.toml
+      lqmesh run ring.toml --out ring.sqlite
+      lqmesh plot ring.sqlite -o ring.png
+    """
+    # A thread pool for each core takes longer to start than a small run's algebra.
+    if click.get_current_context().invoked_subcommand in ("run", "up", "agent", "observe"):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+for module in running, clusters, by_hand, recordings:
+    for command in module.COMMANDS:
+        main.add_command(command)

@@ -1,0 +1,87 @@
+"""Arguments and options that several commands share."""
+
+import functools
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lqmesh_agent.errors import InputError
+
+if TYPE_CHECKING:
+    from lqmesh.scenario.model import Scenario
+
+BEGAN_S = time.monotonic()
+PATH = click.Path(path_type=Path, readable=False)
+Command = Callable[..., None]
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+force = click.option("--force", is_flag=True, help="Replace an existing recording.")
+out = click.option(
+    "--out", type=PATH, metavar="RUN", help="The recording [default: a new file in runs/]."
+)
+cluster = click.option("--cluster", metavar="NAME", help="The cluster, if several are running.")
+
+
+def warn(line: str) -> None:
+    click.echo(line, err=True)
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2))
+
+
+def parse_speed(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def parse_id(text: str) -> str:
+    from lqmesh.scenario.schema import as_id
+
+    try:
+        return as_id(text)
+    except ValueError as error:
+        raise InputError(f"{text!r} {error}") from None
+
+
+def parse_state(text: str) -> tuple[float, ...]:
+    from lqmesh.scenario.schema import as_state
+
+    try:
+        return as_state([float(part) for part in text.strip("[]() ").split(",")])
+    except ValueError:
+        raise InputError(
+            f"--state must be finite numbers, as in 1.5 or 1,2, not {text!r}"
+        ) from None
+
+
+def with_scenario(command: Command) -> Command:
+    """Give a command the argument SCENARIO and its overrides, as one loaded `scenario`."""
+
+    @click.argument("path", metavar="SCENARIO", type=PATH)
+    @click.option(
+        "--speed", type=parse_speed, metavar="S", help='1 is real time; "max" is lockstep.'
+    )
+    @click.option("--duration", type=float, metavar="D", help="Model seconds to run.")
+    @click.option("--period", type=float, metavar="T", help="The sampling period.")
+    @functools.wraps(command)
+    def load(path: Path, speed: Any, duration: Any, period: Any, **others: Any) -> None:
+        given = {"run.speed": speed, "run.duration": duration, "control.period": period}
+        command(_load(path, {k: v for k, v in given.items() if v is not None}), **others)
+
+    return load
+
+
+def _load(path: Path, overrides: dict[str, Any]) -> "Scenario":
+    from lqmesh.scenario.loading import load_scenario
+
+    scenario = load_scenario(path, overrides)
+    for warning in scenario.warnings:
+        warn(f"warning: {path}: {warning}")
+    return scenario

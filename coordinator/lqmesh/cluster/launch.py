@@ -1,0 +1,157 @@
+"""Bring a scenario to life: in the foreground to its end, or in the background."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from lqmesh.cluster import plan, registry
+from lqmesh.cluster.crew import START_S, Crew
+from lqmesh.cluster.summary import Summary, summarize
+from lqmesh.files import cannot_write
+from lqmesh.recording import writer
+from lqmesh.scenario.model import Scenario
+from lqmesh_agent.errors import RunError
+from lqmesh_agent.keeper import raise_descriptor_limit
+
+LOCAL = "this machine"
+PORTS = (20000, 29999)
+"""Below the ephemeral range, in which a redial of a dead port can connect to itself."""
+PROGRESS_S = 0.1
+
+
+@dataclass
+class Options:
+    out: Path | None = None
+    observer: bool = True
+    force: bool = False
+    cluster: str | None = None
+    began_s: float = field(default_factory=monotonic)
+    say: Callable[[str], None] = lambda line: None
+    progress: Callable[[int], None] | None = None
+    interrupted: Callable[[], bool] = lambda: False
+
+
+@dataclass
+class Launch:
+    crew: Crew
+    entry: registry.Entry
+    origin_s: float
+
+
+def run(scenario: Scenario, options: Options) -> Summary:
+    with _launched(scenario, options, foreground=True) as launch:
+        _attend(launch.crew, scenario, options)
+        guests = launch.crew.close()
+    timing = launch.origin_s - options.began_s, launch.crew.ended_s - launch.origin_s
+    return summarize(scenario, launch.crew, guests, launch.entry.recording, *timing)
+
+
+def up(scenario: Scenario, options: Options) -> registry.Entry:
+    with _launched(scenario, options, foreground=False) as launch:
+        crew, lives = launch.crew, plan.launched_lives(scenario).values()
+        first = [
+            p for p, life in zip(crew.processes.values(), lives, strict=True) if not life.first
+        ]
+        while any(process.period is None and process.result is None for process in first):
+            crew.pump(0.05)
+            if monotonic() > crew.heard_s + START_S:
+                raise RunError(f"the agents did not begin within {START_S:g} s")
+        crew.detach()
+    return launch.entry
+
+
+@contextmanager
+def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterator[Launch]:
+    """Start a cluster. Whatever fails in or after the start stops all that had started."""
+    raise_descriptor_limit()
+    run_name = os.urandom(4).hex()
+    name = registry.name_for(scenario.name) + (f"-{run_name}" if foreground else "")
+    out = options.out or writer.fresh_path(scenario.name)
+    entry, claim = registry.claim(options.cluster or name, foreground)
+    with ExitStack() as always, ExitStack() as on_failure, ExitStack() as unless_begun:
+        always.callback(os.close, claim)
+        (always if foreground else on_failure).callback(entry.erase)
+        if options.observer:
+            writer.create(out, recording_meta(scenario) | {"run": run_name}, force=options.force)
+            unless_begun.callback(writer.remove, out)
+            entry.recording = str(out.absolute())
+        log = None if foreground else always.enter_context(_open_log(entry, out, options))
+        crew = Crew(options.say, log, options.interrupted)
+        on_failure.callback(crew.close)
+        origin_s = _start(crew, entry, scenario, run_name)
+        unless_begun.pop_all()
+        yield Launch(crew, entry, origin_s)
+        on_failure.pop_all()
+
+
+def _open_log(entry: registry.Entry, out: Path, options: Options) -> Any:
+    path = Path(f"{out.absolute()}.log") if options.observer else entry.home.path / "log"
+    entry.log = str(path)
+    try:
+        return path.open("ab")
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+def _start(crew: Crew, entry: registry.Entry, scenario: Scenario, run_name: str) -> float:
+    if entry.recording:
+        entry.observer_pid = crew.add_observer()
+    bind = "127.0.0.1" if scenario.run.transport == "tcp" else None
+    entry.hosts = {
+        LOCAL: {"site": None, "bind": bind, "ports": PORTS, "remove": [str(entry.home.path)]}
+    }
+    crew.open(entry.hosts)
+    entry.save()
+    lives = plan.launched_lives(scenario)
+    entry.members = crew.fork([(life.id, LOCAL) for life in lives.values()])
+    members = dict(zip(lives, entry.members, strict=True))
+    if entry.recording:
+        crew.observe(Path(entry.recording), entry.home)
+    addresses = {i: member.address for i, member in members.items()}
+    for i, config in plan.agent_configs(scenario, run_name, addresses).items():
+        crew.configure(members[i], config)
+    crew.await_ready()
+    entry.template = plan.newcomer_template(scenario, run_name).to_plain()
+    entry.save()
+    # Paced agents must all have heard of boundary 0 before it comes.
+    lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members)
+    crew.go(lead_s)
+    return monotonic() + lead_s
+
+
+def recording_meta(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "name": scenario.name,
+        "scenario": scenario.resolved(),
+        "ids": scenario.network.ids,
+        "period": scenario.control.period,
+        "speed": scenario.speed,
+        "tolerance": scenario.run.tolerance,
+        "state_size": scenario.states.shape[1],
+    }
+
+
+def _attend(crew: Crew, scenario: Scenario, options: Options) -> None:
+    """Wait for the agents to end. They need nothing from here."""
+    polled_s = 0.0
+    while (running := crew.running) and not options.interrupted():
+        crew.pump(PROGRESS_S)
+        if monotonic() < polled_s + PROGRESS_S:
+            continue
+        polled_s = monotonic()
+        joined = [process for process in running if process.period is not None][:1]
+        crew.poll(joined)
+        if options.progress and joined:
+            options.progress(joined[0].period or 0)
+        if monotonic() > crew.heard_s + scenario.run.timeout:
+            crew.poll(running)
+            finished = any(
+                (p.result or {}).get("ending") == "finished" for p in crew.processes.values()
+            )
+            if finished and monotonic() > crew.heard_s + 3 * scenario.run.timeout:
+                options.say("the run is over, and the agents that remain do not answer")
+                return

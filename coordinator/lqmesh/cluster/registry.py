@@ -1,0 +1,139 @@
+"""The clusters that this user has started from this machine, by name."""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from lqmesh.scenario.problems import some
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.sites import Site, make_private
+
+_NAME = re.compile(r"\w[\w.-]{0,63}")
+
+
+class Member(NamedTuple):
+    id: str
+    address: str
+    pid: int
+    host: str
+
+
+def root() -> Path:
+    runtime = os.environ.get("XDG_RUNTIME_DIR", "")
+    usable = runtime and os.access(runtime, os.W_OK)
+    return Path(runtime if usable else tempfile.gettempdir(), f"lqmesh.{os.getuid()}")
+
+
+def name_for(scenario_name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", scenario_name).strip(".-")[:48] or "cluster"
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@dataclass
+class Entry:
+    """What later commands need to know of a cluster. Its directory is a site too, in which the
+    launcher and the observer mark themselves alive."""
+
+    name: str
+    foreground: bool = False
+    template: dict[str, Any] = field(default_factory=dict)
+    hosts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each host's settings for a keeper, with its `site`."""
+    members: list[Member] = field(default_factory=list)
+    observer_pid: int | None = None
+    recording: str | None = None
+    log: str | None = None
+
+    @property
+    def home(self) -> Site:
+        return Site(root() / self.name)
+
+    @property
+    def sites(self) -> list[Site]:
+        return [Site(host["site"]) for host in self.hosts.values() if host["site"]]
+
+    @property
+    def running(self) -> bool:
+        return any(site.occupied for site in (self.home, *self.sites))
+
+    def save(self) -> None:
+        draft = self.home.path / f"{os.getpid()}.draft"
+        draft.write_text(json.dumps(asdict(self)))
+        draft.replace(self.home.path / "cluster.json")
+
+    @classmethod
+    def load(cls, name: str) -> Self:
+        try:
+            entry = cls(**json.loads((root() / name / "cluster.json").read_text()))
+        except (FileNotFoundError, NotADirectoryError):
+            return cls(name)
+        entry.members = [Member(*member) for member in entry.members]
+        return entry
+
+    def erase(self) -> None:
+        for site in (*self.sites, self.home):
+            shutil.rmtree(site.path, ignore_errors=True)
+
+
+def claim(name: str, foreground: bool) -> tuple[Entry, int]:
+    """Take a name, and return its entry and the descriptor that holds it for this process."""
+    if not _NAME.fullmatch(name):
+        raise InputError(f"a cluster's name takes letters, digits, '.', '-' and '_', not {name!r}")
+    make_private(root())
+    with locked(root()):
+        for other in entries():
+            if (other.foreground or other.name == name) and not other.running:
+                other.erase()
+        entry = Entry(name, foreground)
+        if entry.home.path.exists():
+            raise InputError(
+                f"the cluster {name!r} is running already; stop it with `lqmesh down --cluster "
+                f"{name}`, or choose another name with --cluster"
+            )
+        entry.home.path.mkdir()
+        return entry, entry.home.enlist()
+
+
+def entries() -> list[Entry]:
+    return [Entry.load(path.name) for path in sorted(root().glob("*"))]
+
+
+def find(name: str | None, *, even_dead: bool = False) -> Entry:
+    """Return the named cluster, or the only one."""
+    if root().exists():
+        make_private(root())
+    started = [entry for entry in entries() if entry.template]
+    running = [entry for entry in started if entry.running]
+    if name is not None:
+        choices = [entry for entry in (started if even_dead else running) if entry.name == name]
+    else:
+        choices = [entry for entry in running if not entry.foreground] or running
+        choices = choices or (started[:1] if even_dead else [])
+    if len(choices) > 1:
+        raise InputError(
+            f"pick a cluster with --cluster: {some(e.name for e in choices)} are running"
+        )
+    if not choices:
+        others = (
+            f"running: {some(e.name for e in running)}" if running else "start one with `lqmesh up`"
+        )
+        which = "no cluster is running" if name is None else f"the cluster {name!r} is not running"
+        raise InputError(f"{which}; {others}")
+    return choices[0]

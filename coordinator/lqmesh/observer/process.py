@@ -1,0 +1,135 @@
+"""The observer's loop. A launcher starts it as `python -m lqmesh.observer.process`."""
+
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from lqmesh.observer.recorder import Recorder
+from lqmesh_agent import wire
+from lqmesh_agent.errors import InputError, LqmeshError, RunError
+from lqmesh_agent.keeper import own_channel, raise_descriptor_limit
+from lqmesh_agent.lifeline import Lifeline
+from lqmesh_agent.signals import StopSignals
+from lqmesh_agent.sites import Site
+from lqmesh_agent.transport import Dialer, drain, make_socket
+
+COMMIT_S = 0.25
+QUIET_S = 1.0
+"""Once told to finish, the observer waits this long for an agent's last report."""
+
+
+class Observer:
+    def __init__(self, path: Path, addresses: list[str], lifeline: Lifeline) -> None:
+        self._path = path
+        self._lifeline = lifeline
+        self._signals = StopSignals()
+        self._recorder = Recorder(path, lifeline.log)
+        self._expected = len(addresses)
+        self._finish_s: float | None = None
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._socket = make_socket(self._context, zmq.SUB)
+        self._socket.subscribe(wire.OBSERVER_TOPIC)
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._dialer = Dialer(self._socket)
+        for address in addresses:
+            self._dialer.dial(address)
+        self._poller = zmq.Poller()
+        for source in self._socket, self._monitor, self._signals.fileno():
+            self._poller.register(source, zmq.POLLIN)
+        if lifeline.channel:
+            self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
+
+    def run(self) -> None:
+        """Record until the run is over, or until told to stop."""
+        try:
+            try:
+                self._record()
+            finally:
+                self._recorder.close()
+        except sqlite3.Error as error:
+            raise RunError(
+                f"the recording {self._path} ends here: {error}. What was written is kept, and "
+                "the agents go on"
+            ) from None
+        finally:
+            self._socket.disable_monitor()
+            self._context.destroy(linger=0)
+
+    def _record(self) -> None:
+        commit_s = 0.0
+        while not self._is_over():
+            ready = dict(self._poller.poll(COMMIT_S * 1000))
+            closed = []
+            while self._monitor in ready and self._monitor.poll(0):
+                closed.append(recv_monitor_message(self._monitor)["endpoint"].decode())
+            while self._take_reports() and closed:
+                pass  # an agent has vanished only if no last word of its own is still queued
+            if closed:
+                self._handle_closures(set(closed))
+            self._obey(ready)
+            if len(self._recorder.sources) >= self._expected:
+                self._lifeline.tell_once("ready")
+            if monotonic() >= commit_s:
+                self._recorder.commit(monotonic())
+                self._lifeline.offer("working")
+                commit_s = monotonic() + COMMIT_S
+
+    def _take_reports(self) -> bool:
+        taken = False
+        for frame in drain(self._socket):
+            taken = True
+            for address in self._recorder.receive(frame, monotonic()):
+                with suppress(InputError):
+                    self._dialer.dial(address)
+        return taken
+
+    def _handle_closures(self, endpoints: set[str]) -> None:
+        for address, endpoint in list(self._dialer.endpoints.items()):
+            if endpoint in endpoints:
+                self._recorder.disconnected(address)
+                if address.startswith("ipc://"):
+                    self._dialer.hang_up(address)
+
+    def _obey(self, ready: dict[object, int]) -> None:
+        finish = self._signals.fileno() in ready and self._signals.received()
+        channel = self._lifeline.channel
+        if channel and channel.fileno() in ready:
+            finish |= any(o["kind"] in ("halt", "abandon") for o in self._lifeline.orders())
+            if self._lifeline.channel is None:
+                self._poller.unregister(channel.fileno())
+        if finish and self._finish_s is None:
+            self._finish_s = monotonic() + QUIET_S
+
+    def _is_over(self) -> bool:
+        endings = {source.ending for source in self._recorder.sources.values()}
+        if self._finish_s is not None:
+            return None not in endings or (monotonic() > self._finish_s and not self._lags())
+        return None not in endings and not endings.isdisjoint(("finished", "halted"))
+
+    def _lags(self) -> bool:
+        assert self._finish_s is not None
+        return bool(self._socket.poll(0)) and monotonic() < self._finish_s + 10 * QUIET_S
+
+
+def main() -> None:
+    raise_descriptor_limit()
+    lifeline = Lifeline(own_channel())
+    while not (orders := lifeline.orders()):
+        pass
+    if orders[0]["kind"] != "configure" or len(orders) > 1:
+        return
+    order = orders[0]
+    Site(order["site"]).enlist()
+    try:
+        Observer(Path(order["path"]), order["addresses"], lifeline).run()
+    except LqmeshError as error:
+        lifeline.log(str(error))
+        raise SystemExit(1) from None
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,163 @@
+"""Turn the agents' reports into a recording, and notice what is missing from it."""
+
+import json
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lqmesh.observer.judge import Judge
+from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block
+from lqmesh.recording.reader import Recording
+from lqmesh.recording.writer import Writer
+from lqmesh_agent import notices, wire
+from lqmesh_agent.config import NEVER
+
+PATIENCE_S = 3.0
+"""How long the verdict waits for an agent that lags or is silent."""
+ENDINGS = ("finished", "halted", "left", "killed", "refused", "failed")
+
+
+@dataclass
+class Source:
+    id: str
+    address: str
+    heard_s: float
+    next_sequence: int = 0
+    next_period: int | None = None
+    ending: str | None = None
+
+
+class Recorder:
+    def __init__(self, path: Path, log: Callable[[str], None]) -> None:
+        self.sources: dict[int, Source] = {}
+        self.counts: Counter[str] = Counter()
+        self._writer = Writer(path)
+        self._recording = Recording(path)
+        self._judge = Judge(self._recording)
+        self._log = log
+        self._run: str = self._recording.meta("run", "")
+        self._state_size: int | None = self._recording.meta("state_size")
+        self._silence_s = PATIENCE_S
+        self._watermarks: deque[tuple[float, int]] = deque([(0.0, 0)])
+        self._dirty = False
+
+    def receive(self, frame: bytes, now_s: float) -> list[str]:
+        """Take in one frame, and return the addresses of the agents that it names."""
+        try:
+            message: wire.Report | wire.Introduction
+            message = wire.decode(frame[1:], wire.Report, wire.Introduction)  # type: ignore[misc]
+            if self._run and message.run and message.run != self._run:
+                raise wire.BadMessage("foreign")
+            self._dirty = True
+            if isinstance(message, wire.Introduction):
+                return self._meet(message, now_s)
+            return self._file(message, now_s)
+        except wire.BadMessage as bad:
+            self.counts[f"dropped_{bad}"] += 1
+        except (KeyError, TypeError, ValueError):
+            self.counts["dropped_malformed"] += 1
+        return []
+
+    def _meet(self, agent: wire.Introduction, now_s: float) -> list[str]:
+        about = agent.about
+        period, size = float(about["period"]), int(about["state_size"])
+        if self._state_size is None:
+            self._run, self._state_size = agent.run, size
+            self._writer.set_meta(
+                run=agent.run, period=period, state_size=size, speed=about["speed"]
+            )
+        if size != self._state_size or size < 1:
+            raise wire.BadMessage("foreign")
+        if about["speed"]:
+            self._silence_s = PATIENCE_S + period / about["speed"]
+        if agent.incarnation not in self.sources:
+            self._writer.add_agents([Agent(agent.incarnation, agent.id, agent.address, about)])
+            self.sources[agent.incarnation] = Source(agent.id, agent.address, now_s)
+        elif self.sources[agent.incarnation].ending == "vanished":
+            self.sources[agent.incarnation].ending = None
+        return agent.neighbors
+
+    def _file(self, report: wire.Report, now_s: float) -> list[str]:
+        source = self.sources.get(report.incarnation)
+        if source is None or self._state_size is None or report.sequence < source.next_sequence:
+            return []  # the replay after an introduction holds it, or has held it
+        rows, rest = divmod(len(report.states), 8 * self._state_size)
+        sizes_fit = len(report.references) == len(report.states) and len(report.lateness) in (
+            0,
+            8 * rows,
+        )
+        if rest or not sizes_fit or rows > MAX_BLOCK_ROWS // 2:
+            raise wire.BadMessage("malformed")
+        if report.sequence > source.next_sequence:
+            self.counts["gaps"] += 1
+            cause = "the observer fell behind" if source.next_sequence else "the observer came late"
+            self._note(source.next_period or 0, report.incarnation, "gap", {"cause": cause})
+        source.next_sequence, source.heard_s = report.sequence + 1, now_s
+        if rows:
+            neighbors = json.dumps(report.neighbors)
+            data = report.states, report.references, report.lateness
+            self._writer.add_block(
+                Block(report.first_period, report.incarnation, rows, neighbors, *data)
+            )
+            source.next_period = report.first_period + rows
+        if report.held:
+            self._writer.add_held((k, report.incarnation, j, used) for k, j, used in report.held)
+        for period, kind, detail in report.events:
+            self._writer.add_event(period, report.incarnation, kind, detail)
+            if kind in ENDINGS:
+                source.ending = kind
+                self._writer.end_agent(report.incarnation)
+        return [str(detail["address"]) for _, kind, detail in report.events if kind == "linked"]
+
+    def disconnected(self, address: str) -> None:
+        for incarnation, source in self.sources.items():
+            if source.address == address and source.ending is None:
+                source.ending, self._dirty = "vanished", True
+                detail = {"cause": "its connection closed; its last rows may be missing"}
+                self._note(source.next_period or 0, incarnation, "vanished", detail)
+                self._writer.end_agent(incarnation)
+
+    def _note(
+        self, period: int, incarnation: int | None, kind: str, detail: dict[str, Any]
+    ) -> None:
+        self._writer.add_event(period, incarnation, kind, detail)
+        agent_id = None if incarnation is None else self.sources[incarnation].id
+        self._log(f"period {period}: {notices.describe(agent_id, kind, detail)}")
+
+    def commit(self, now_s: float) -> None:
+        if not self._dirty:
+            return
+        self._dirty = False
+        reporting = [
+            source.next_period
+            for source in self.sources.values()
+            if source.ending is None
+            and source.next_period
+            and now_s - source.heard_s < self._silence_s
+        ]
+        watermarks = self._watermarks
+        watermarks.append((now_s, min(reporting, default=0)))
+        while len(watermarks) > 1 and watermarks[1][0] < now_s - PATIENCE_S:
+            watermarks.popleft()
+        self._deliberate(watermarks[-1][1], watermarks[0][1])
+
+    def close(self) -> None:
+        # Agents that are stopped end a few periods apart, which is no split.
+        survivors = (s for s in self.sources.values() if s.ending in ("finished", "halted", None))
+        try:
+            self._writer.commit()
+            stop = self._recording.extent().stop
+            self._deliberate(min((s.next_period or stop for s in survivors), default=stop), NEVER)
+            self._writer.set_meta(observer=dict(self.counts))
+        finally:
+            self._recording.close()
+            self._writer.close()
+
+    def _deliberate(self, stop: int, give_up_before: int) -> None:
+        self._writer.commit()
+        for period, kind, detail in self._judge.advance(stop, give_up_before):
+            self._note(period, None, kind, detail)
+        self._writer.set_meta(verdict=self._judge.verdict)
+        self._writer.commit()

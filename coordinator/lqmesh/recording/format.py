@@ -1,0 +1,57 @@
+"""The tables of a recording. docs/recording.md explains each column."""
+
+from typing import Any, NamedTuple
+
+APPLICATION_ID = 0x4C514D48  # "LQMH"
+FORMAT_VERSION = 1
+MAX_BLOCK_ROWS = 1024
+
+SCHEMA = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE agents (
+    incarnation INTEGER PRIMARY KEY, id TEXT NOT NULL, address TEXT NOT NULL, about TEXT NOT NULL
+);
+CREATE TABLE blocks (
+    first_period INTEGER NOT NULL, incarnation INTEGER NOT NULL, row_count INTEGER NOT NULL,
+    neighbors TEXT NOT NULL, states BLOB NOT NULL, refs BLOB NOT NULL, lateness BLOB NOT NULL,
+    UNIQUE (first_period, incarnation)
+);
+CREATE TABLE held (
+    period INTEGER NOT NULL, incarnation INTEGER NOT NULL, neighbor INTEGER NOT NULL,
+    used_period INTEGER, PRIMARY KEY (period, incarnation, neighbor)
+) WITHOUT ROWID;
+CREATE TABLE events (
+    period INTEGER NOT NULL, incarnation INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL
+);
+"""
+
+
+class Block(NamedTuple):
+    """Consecutive rows of one agent with the same neighbors, as little-endian float64."""
+
+    first_period: int
+    incarnation: int
+    row_count: int
+    neighbors: str
+    states: bytes
+    refs: bytes
+    lateness: bytes
+
+    @property
+    def stop_period(self) -> int:
+        return self.first_period + self.row_count
+
+
+class Agent(NamedTuple):
+    incarnation: int
+    id: str
+    address: str
+    about: dict[str, Any]
+
+
+class Event(NamedTuple):
+    period: int
+    agent: str | None
+    """None for the observer's own verdicts."""
+    kind: str
+    detail: dict[str, Any]

@@ -1,0 +1,164 @@
+"""Read a recording, finished or still being written."""
+
+import json
+import re
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from lqmesh.recording.format import (
+    APPLICATION_ID,
+    FORMAT_VERSION,
+    MAX_BLOCK_ROWS,
+    Agent,
+    Block,
+    Event,
+)
+from lqmesh.recording.window import Window
+from lqmesh_agent.errors import InputError
+
+WINDOW_VALUES = 1 << 20
+"""The size of one window's arrays, which bounds the memory of every reader."""
+
+
+class Recording:
+    def __init__(self, path: str | Path) -> None:
+        self.path = path = Path(path)
+        try:
+            path.open("rb").close()
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        self._connection = sqlite3.connect(path.absolute().as_uri() + "?mode=ro", uri=True)
+        self._agents: dict[int, Agent] = {}
+        self._rank: dict[str, int] | None = None
+        try:
+            self._check_format()
+        except InputError:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _check_format(self) -> None:
+        if self._query("PRAGMA application_id") != [(APPLICATION_ID,)]:
+            raise InputError(f"{self.path} is not an lqmesh recording; `lqmesh run` makes one")
+        [(version,)] = self._query("PRAGMA user_version")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format {version}, but this lqmesh reads up to format "
+                f"{FORMAT_VERSION}; upgrade lqmesh"
+            )
+
+    def _query(self, statement: str, *values: Any) -> list[Any]:
+        try:
+            return self._connection.execute(statement, values).fetchall()
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_NOTADB:
+                return []
+            raise self._damaged(error) from None
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self.path} is truncated or damaged ({error}); copy it again")
+
+    def _json(self, text: str) -> Any:
+        try:
+            return json.loads(text)
+        except ValueError as error:
+            raise self._damaged(error) from None
+
+    def meta(self, key: str, default: Any = None) -> Any:
+        rows = self._query("SELECT value FROM meta WHERE key = ?", key)
+        return self._json(rows[0][0]) if rows else default
+
+    @property
+    def period(self) -> float:
+        return float(self.meta("period", 1.0))
+
+    @property
+    def state_size(self) -> int:
+        return int(self.meta("state_size", 1))
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.meta("tolerance", 1e-3))
+
+    def agents(self) -> list[Agent]:
+        """Return every process, in the scenario's order of ids and then in natural order."""
+        if self._rank is None:
+            self._rank = {agent_id: i for i, agent_id in enumerate(self.meta("ids", []))}
+        if self._query("SELECT count(*) FROM agents") != [(len(self._agents),)]:
+            rank, rows = self._rank, self._query("SELECT * FROM agents")
+            rows.sort(
+                key=lambda row: (
+                    (rank[row[1]], []) if row[1] in rank else (len(rank), _natural(row[1]))
+                )
+            )
+            self._agents = {row[0]: Agent(*row[:3], self._json(row[3])) for row in rows}
+        return list(self._agents.values())
+
+    def events(self, first_period: int = 0) -> list[Event]:
+        rows = self._query(
+            "SELECT period, id, kind, detail FROM events LEFT JOIN agents USING (incarnation) "
+            "WHERE period >= ? ORDER BY period, id IS NULL, id, events.rowid",
+            first_period,
+        )
+        return [Event(*row[:3], self._json(row[3])) for row in rows]
+
+    def held(self, start: int, stop: int) -> list[tuple[int, int, int, int | None]]:
+        """Return (period, agent, neighbor, period of the sample used) for each held sample."""
+        return self._query("SELECT * FROM held WHERE period >= ? AND period < ?", start, stop)
+
+    def held_periods(self, bucket: int) -> list[tuple[int, str]]:
+        """Return (period, id) for each agent's first held sample in each bucket of periods."""
+        return self._query(
+            "SELECT min(period), id FROM held JOIN agents USING (incarnation) "
+            "GROUP BY period / ?, incarnation",
+            bucket,
+        )
+
+    def extent(self) -> range:
+        """Return the periods from the first row to the last."""
+        [(first, stop)] = self._query(
+            "SELECT (SELECT min(first_period) FROM blocks), max(first_period + row_count) "
+            "FROM blocks WHERE first_period >= (SELECT max(first_period) FROM blocks) - ?",
+            MAX_BLOCK_ROWS,
+        )
+        return range(first or 0, stop or 0)
+
+    def window(self, start: int, stop: int) -> Window:
+        rows = self._query(
+            "SELECT * FROM blocks WHERE first_period > ?1 - ?3 AND first_period < ?2 "
+            "AND first_period + row_count > ?1 ORDER BY first_period",
+            *(start, stop, MAX_BLOCK_ROWS),
+        )
+        blocks = [Block(*row) for row in rows]
+        present = {block.incarnation for block in blocks}
+        agents = [agent for agent in self.agents() if agent.incarnation in present]
+        try:
+            return Window(start, stop, agents, blocks, self.state_size)
+        except (KeyError, TypeError, ValueError) as error:
+            raise self._damaged(error) from None
+
+    def windows(
+        self, periods: range | None = None, values: int = WINDOW_VALUES
+    ) -> Iterator[Window]:
+        """Walk through the periods in windows of about `values` numbers."""
+        periods = self.extent() if periods is None else periods
+        span = max(1, values // max(1, len(self.agents()) * self.state_size))
+        for start in periods[::span]:
+            window = self.window(start, min(start + span, periods.stop))
+            if window.agents:
+                yield window
+
+
+def _natural(text: str) -> list[Any]:
+    pieces = re.split(r"([0-9]+)", text)
+    return [*((int(piece), piece) if i % 2 else piece for i, piece in enumerate(pieces))]

@@ -1,0 +1,95 @@
+"""Generated graphs, whose agents are "1" to "N"."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lqmesh.arrays import Ints
+from lqmesh.scenario import schema
+from lqmesh.scenario.network import Network, simplify
+from lqmesh.scenario.problems import only_keys
+from lqmesh_agent.errors import InputError
+
+MAX_AGENTS = 2_000_000
+MAX_EDGES = 20_000_000
+
+_KEYS = {
+    "grid": ["rows"],
+    "tree": ["seed"],
+    "random": ["seed", "probability"],
+    "regular": ["seed", "degree"],
+    "small-world": ["seed", "degree", "probability"],
+    "scale-free": ["seed", "degree"],
+}
+
+
+def numbered(size: int) -> list[str]:
+    if size > MAX_AGENTS:
+        raise InputError(f"graph.size must be at most {MAX_AGENTS:,}, not {size:,}")
+    return [str(number) for number in range(1, size + 1)]
+
+
+def generate(graph: schema.Graph) -> Network:
+    kind = str(graph.kind)
+    only_keys(graph, "graph", f'kind = "{kind}"', ["kind", "size", *_KEYS.get(kind, [])])
+    if graph.size is None:
+        raise InputError("graph.size is missing; add the number of agents")
+    ids = numbered(graph.size)
+    # A ring of one or two has a loop or a double edge, which its author did not write.
+    return simplify(ids, _edges(graph, graph.size), lambda warning: None)
+
+
+def _edges(graph: schema.Graph, size: int) -> Ints:
+    agents = np.arange(size)
+    match graph.kind:
+        case "ring":
+            return np.column_stack([agents, np.roll(agents, -1)])
+        case "path":
+            return np.column_stack([agents[:-1], agents[1:]])
+        case "star":
+            return np.column_stack([np.zeros_like(agents[1:]), agents[1:]])
+        case "complete":
+            _check_edges(size * (size - 1) / 2)
+            return np.column_stack(np.triu_indices(size, 1))
+        case "grid":
+            rows = graph.rows or max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
+            if size % rows:
+                raise InputError(
+                    f"graph.rows must divide graph.size, but {rows} does not divide {size}"
+                )
+            cells = agents.reshape(rows, -1)
+            pairs = (cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])
+            return np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+    return np.array(list(_random_graph(graph, size).edges), dtype=np.int64)
+
+
+def _random_graph(graph: schema.Graph, size: int) -> Any:
+    import networkx as nx
+
+    seed, chance = graph.seed, graph.probability
+    if graph.kind == "tree":
+        return nx.random_labeled_tree(size, seed=seed)
+    if graph.kind == "random":
+        # Twice the threshold of connectivity.
+        chance = min(1.0, 2 * math.log(size + 1) / size) if chance is None else chance
+        _check_edges(chance * size * size / 2)
+        return nx.fast_gnp_random_graph(size, chance, seed)
+    degree = graph.degree or (2 if graph.kind == "scale-free" else 4)
+    if degree >= size:
+        raise InputError(f"graph.degree ({degree}) must be less than graph.size ({size})")
+    _check_edges(degree * size)
+    if graph.kind == "scale-free":
+        return nx.barabasi_albert_graph(size, degree, seed)
+    if graph.kind == "regular":
+        if degree * size % 2:
+            raise InputError("a regular graph needs an even graph.size or an even graph.degree")
+        return nx.random_regular_graph(degree, size, seed)
+    if degree % 2:
+        raise InputError(f"a small-world graph needs an even graph.degree, not {degree}")
+    return nx.watts_strogatz_graph(size, degree, 0.1 if chance is None else chance, seed)
+
+
+def _check_edges(expected: float) -> None:
+    if expected > MAX_EDGES:
+        raise InputError(f"this graph would have over {MAX_EDGES:,} edges; lower graph.size")

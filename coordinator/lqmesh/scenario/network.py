@@ -1,0 +1,84 @@
+"""A simple undirected graph, and how one is made from the edges that users give."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lqmesh.arrays import Ints
+from lqmesh_agent.errors import InputError
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    ids: list[str]
+    edges: Ints
+    """One row (i, j) with i < j for each edge, by position in `ids`."""
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {agent_id: i for i, agent_id in enumerate(self.ids)}
+
+    @cached_property
+    def parts(self) -> list[list[int]]:
+        return connected_parts(len(self.ids), self.edges.tolist())
+
+
+def connected_parts(size: int, edges: Iterable[Sequence[int]]) -> list[list[int]]:
+    """Return the members of each part, largest first.
+
+    SciPy has this too, but its import would double the start-up time of a small run.
+    """
+    parent = list(range(size))
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            parent[i] = parent[parent[i]]
+            i = parent[i]
+        return i
+
+    for one, other in edges:
+        parent[root(one)] = root(other)
+    parts: dict[int, list[int]] = {}
+    for i in range(size):
+        parts.setdefault(root(i), []).append(i)
+    return sorted(parts.values(), key=len, reverse=True)
+
+
+def natural_order(ids: Iterable[str]) -> list[str]:
+    """Order ids that only edges name: by value if all are whole numbers, else as they came."""
+    unique = list(dict.fromkeys(ids))
+    numeric = all(name.isascii() and name.isdigit() for name in unique)
+    return sorted(unique, key=int) if numeric else unique
+
+
+def simplify(ids: list[str], arcs: Ints, warn: Warn, *, directed: bool = False) -> Network:
+    """Drop self-loops and merge parallel edges. An arc and its reverse are not parallel."""
+    if not ids:
+        raise InputError("the graph has no agents")
+    arcs = arcs.reshape(-1, 2)
+    loops = arcs[:, 0] == arcs[:, 1]
+    if loops.any():
+        warn(f"dropped {loops.sum()} self-loop(s), the first at agent {ids[arcs[loops][0, 0]]!r}")
+        arcs = arcs[~loops]
+    size = len(ids)
+    codes = np.unique(arcs.min(axis=1) * size + arcs.max(axis=1))
+    distinct = len(np.unique(arcs[:, 0] * size + arcs[:, 1])) if directed else len(codes)
+    if distinct < len(arcs):
+        warn(f"merged {len(arcs) - distinct} parallel edge(s)")
+    return Network(ids, np.column_stack(np.divmod(codes, size)))
+
+
+def require_symmetry(ids: list[str], arcs: Ints, what: str) -> None:
+    """Refuse arcs of which one lacks its reverse."""
+    size = len(ids)
+    lone = ~np.isin(arcs[:, 1] * size + arcs[:, 0], arcs[:, 0] * size + arcs[:, 1])
+    if lone.any():
+        source, target = (ids[i] for i in arcs[lone][0])
+        raise InputError(
+            f"{what}: {source!r} → {target!r} has no reverse, and links are two-way; "
+            "set symmetrize = true under [graph] to link both ways"
+        )

@@ -1,0 +1,177 @@
+"""The script of a scenario, played through: who lives when, and which links count when."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Literal
+
+from lqmesh.arrays import Floats
+from lqmesh.scenario import schema
+from lqmesh.scenario.network import Network
+from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent
+from lqmesh.scenario.states import check_size
+from lqmesh_agent.config import NEVER
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.protocol.healing import DEPTH
+
+_EXTRA_KEYS = {"spawn": ["state", "neighbors"], "pause": ["duration"], "partition": ["duration"]}
+_ACTIONS = ("kill", "leave", "link", "unlink", *_EXTRA_KEYS)
+
+
+def boundary(time: float, period: float) -> int:
+    """Return ⌈time / period⌉, forgiving round-off."""
+    ratio = min(time / period, NEVER)
+    return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-12) else math.ceil(ratio)
+
+
+@dataclass(slots=True)
+class Life:
+    """One process. An id that is killed and spawned again has two."""
+
+    id: str
+    state: tuple[float, ...]
+    first: int = 0
+    stop: int = NEVER
+    ending: Literal["kill", "leave"] | None = None
+
+
+@dataclass(slots=True)
+class Span:
+    """The periods `start <= k < stop` in which two lives are linked, unless one has ended."""
+
+    one: int
+    other: int
+    start: int = 0
+    stop: int = NEVER
+    healed: bool = False
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    period: int
+    action: Literal["pause", "partition"]
+    lives: list[int]
+    duration: float
+
+
+@dataclass
+class Timeline:
+    lives: list[Life]
+    spans: list[Span]
+    disturbances: list[Disturbance] = field(default_factory=list)
+
+
+def play(
+    network: Network, states: Floats, events: list[schema.Event], period: float, heal: bool
+) -> Timeline:
+    timeline = Timeline(
+        [
+            Life(agent_id, tuple(state))
+            for agent_id, state in zip(network.ids, states.tolist(), strict=True)
+        ],
+        [Span(one, other) for one, other in network.edges.tolist()],
+    )
+    if events:
+        stage = _Stage(timeline)
+        in_order = sorted(enumerate(events, 1), key=lambda numbered: numbered[1].at)
+        for k, group in groupby(in_order, lambda numbered: boundary(numbered[1].at, period)):
+            stage.act_out(k, list(group), heal)
+    return timeline
+
+
+class _Stage:
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._lives = timeline.lives
+        self._alive = {life.id: i for i, life in enumerate(timeline.lives)}
+        self._links: list[dict[int, Span]] = [{} for _ in timeline.lives]
+        for span in timeline.spans:
+            self._links[span.one][span.other] = self._links[span.other][span.one] = span
+
+    def act_out(self, k: int, events: list[tuple[int, schema.Event]], heal: bool) -> None:
+        leaving = [self._alive.get(event.kill or event.leave or "") for _, event in events]
+        lines = {i: self._line(i) for i in leaving if i is not None}
+        for number, event in events:
+            self._act(k, f"events[{number}]", event)
+        for lost in lines if heal and k else ():
+            self._heal(k, lost, lines)
+
+    def _act(self, k: int, key: str, event: schema.Event) -> None:
+        action = exactly_one(event, key, _ACTIONS)
+        only_keys(event, key, action, ["at", action, *_EXTRA_KEYS.get(action, [])])
+        where, value = f"{key}.{action} at t = {event.at:g}", getattr(event, action)
+        if action == "spawn":
+            self._spawn(k, key, event)
+            return
+        lives = [
+            self._find(where, name) for name in (value if isinstance(value, list) else [value])
+        ]
+        if action == "kill" or action == "leave":
+            life = self._lives[self._alive.pop(value)]
+            life.stop, life.ending = k, action
+            for other in self._links[lives[0]]:
+                del self._links[other][lives[0]]
+        elif action == "pause" or action == "partition":
+            if event.duration is None:
+                raise InputError(f"{key}.duration is missing; say how long the {action} lasts")
+            self._timeline.disturbances.append(Disturbance(k, action, lives, event.duration))
+        else:
+            self._rewire(k, where, action, *lives)
+
+    def _find(self, key: str, agent_id: str) -> int:
+        if agent_id not in self._alive:
+            raise unknown_agent(key, agent_id, self._alive)
+        return self._alive[agent_id]
+
+    def _spawn(self, k: int, key: str, event: schema.Event) -> None:
+        agent_id = str(event.spawn)
+        if agent_id in self._alive:
+            raise InputError(f"{key}.spawn: agent {agent_id!r} is alive then; choose another id")
+        if event.state is None:
+            raise InputError(f"{key}.state is missing; give the newcomer's state")
+        check_size(f"{key}.state", event.state, len(self._lives[0].state))
+        neighbors = {self._find(f"{key}.neighbors", name) for name in event.neighbors or []}
+        self._alive[agent_id] = newcomer = len(self._lives)
+        self._lives.append(Life(agent_id, event.state, first=k))
+        self._links.append({})
+        for neighbor in sorted(neighbors):
+            self._link(k, neighbor, newcomer)
+
+    def _rewire(self, k: int, where: str, action: str, one: int, other: int) -> None:
+        names = f"{self._lives[one].id!r} and {self._lives[other].id!r}"
+        if one == other:
+            raise InputError(f"{where} needs two different agents")
+        if (action == "link") == (other in self._links[one]):
+            state = "already" if action == "link" else "not"
+            raise InputError(f"{where}: {names} are {state} linked then; remove the event")
+        if action == "link":
+            self._link(k, one, other)
+        else:
+            self._links[one].pop(other).stop = k
+            del self._links[other][one]
+
+    def _link(self, k: int, one: int, other: int, healed: bool = False) -> None:
+        if one != other and other not in self._links[one]:
+            span = Span(min(one, other), max(one, other), k, healed=healed)
+            self._links[one][other] = self._links[other][one] = span
+            self._timeline.spans.append(span)
+
+    def _line(self, life: int) -> list[int]:
+        return sorted(self._links[life], key=lambda i: self._lives[i].id)
+
+    def _heal(self, k: int, lost: int, lines: dict[int, list[int]]) -> None:
+        """Foresee the links that the agents will make by the rule of `protocol.healing`."""
+        for caller in lines[lost]:
+            for heirs in _sides(lines[lost], caller) if caller not in lines else ():
+                for heir in heirs[:DEPTH]:
+                    if heir not in lines:
+                        self._link(k, caller, heir, healed=True)
+                        break
+                    for side in _sides(lines[heir], lost):
+                        if side and side[0] not in lines:
+                            self._link(k, caller, side[0], healed=True)
+
+
+def _sides(line: list[int], member: int) -> tuple[list[int], list[int]]:
+    place = line.index(member)
+    return line[:place][::-1], line[place + 1 :]

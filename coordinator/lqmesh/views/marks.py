@@ -1,0 +1,33 @@
+"""The moments of a run that a picture should point out."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from lqmesh.recording.reader import Recording
+
+MarkKind = Literal["joins", "departs", "evicted", "held sample"]
+MAX_HELD_MARKS = 2000
+
+
+@dataclass(frozen=True)
+class Mark:
+    kind: MarkKind
+    period: int
+    agent: str
+
+
+def marks(recording: Recording) -> list[Mark]:
+    extent = recording.extent()
+    found = []
+    for period, agent, kind, detail in recording.events():
+        if agent is None:
+            continue
+        if kind == "joined" and period > 0:
+            found.append(Mark("joins", period, agent))
+        elif kind in ("killed", "left", "vanished", "failed"):
+            found.append(Mark("departs", period, agent))
+        elif kind == "evicted" and detail["cause"] == "timeout":
+            found.append(Mark("evicted", period, detail["peer"]))
+    bucket = max(1, len(extent) * len(recording.agents()) // (10 * MAX_HELD_MARKS))
+    found += [Mark("held sample", *held) for held in recording.held_periods(bucket)]
+    return found

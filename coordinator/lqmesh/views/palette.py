@@ -1,0 +1,6 @@
+"""Colors that readers with any color vision can tell apart."""
+
+# Okabe and Ito's set, without the yellow that vanishes on white.
+DISTINCT = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#333333"]
+INK = "#222222"
+MUTED = "#777777"

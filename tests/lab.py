@@ -1,0 +1,153 @@
+"""A private corner of the machine in which a test runs the real command."""
+
+import csv
+import io
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from lqmesh.recording.reader import Recording
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs"
+PAPER = CONFIGS / "paper.toml"
+LQMESH = str(Path(sys.executable).with_name("lqmesh"))
+
+PAPER_TABLES = {
+    "control": "q = 2.0\nr = 1.0\nalpha = 0.01\nperiod = 0.1",
+    "run": 'duration = 30.0\nspeed = "max"',
+    "graph": 'kind = "ring"\nsize = 6',
+    "states": "values = [1, 2, -1, -2, 1, 3]",
+}
+
+
+def need(condition, what):
+    """Skip where something is missing, except in CI, which must have it all."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def public_data(name):
+    path = Path(os.environ.get("LQMESH_TEST_DATA", ROOT.parent / "shared" / "data"), name)
+    need(path.exists(), f"the public data file {name}")
+    return path
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"not within {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def free_addresses(count):
+    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    addresses = [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in servers]
+    for server in servers:
+        server.close()
+    return addresses
+
+
+class Lab:
+    def __init__(self, folder, runtime):
+        self.folder = folder
+        self.runtime = runtime
+        self.env = os.environ | {"TMPDIR": str(runtime), "XDG_RUNTIME_DIR": str(runtime)}
+        self.prefix = []
+        self.started = []
+
+    def scenario(self, extra="", name="scenario.toml", **tables):
+        """Write the paper's scenario, with some tables replaced."""
+        text = "".join(f"[{key}]\n{body}\n\n" for key, body in (PAPER_TABLES | tables).items())
+        (self.folder / name).write_text(text + extra)
+        return self.folder / name
+
+    def start(self, *arguments, command=(LQMESH,), **popen):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        process = subprocess.Popen(
+            [*self.prefix, *command, *map(str, arguments)],
+            cwd=self.folder,
+            env=self.env,
+            **pipes | popen,
+        )
+        self.started.append(process)
+        return process
+
+    def finish(self, process, status=0):
+        stdout, stderr = process.communicate(timeout=150)
+        assert process.returncode == status, stderr
+        assert "Traceback" not in stderr, stderr
+        return subprocess.CompletedProcess(process.args, status, stdout, stderr)
+
+    def __call__(self, *arguments, status=0, **popen):
+        return self.finish(self.start(*arguments, **popen), status)
+
+    def json(self, *arguments, status=0):
+        return json.loads(self(*arguments, "--json", status=status).stdout)
+
+    def run(self, scenario, *arguments, out="run.sqlite", status=0):
+        return self.json("run", scenario, "--out", out, "--force", *arguments, status=status)
+
+    def refuses(self, *arguments):
+        """Return the one message with which a command refuses its input."""
+        result = self(*arguments, status=2)
+        errors = [line for line in result.stderr.splitlines() if line.startswith("error: ")]
+        assert (len(errors), result.stdout) == (1, ""), result.stderr
+        return errors[0]
+
+    def export(self, recording="run.sqlite"):
+        return self("export", recording).stdout
+
+    def rows(self, recording="run.sqlite"):
+        """Return {agent: {period: row}}."""
+        rows = {}
+        for row in csv.DictReader(io.StringIO(self.export(recording))):
+            rows.setdefault(row["agent"], {})[int(row["period"])] = row
+        return rows
+
+    def states(self, recording="run.sqlite", column="x"):
+        """Return an array [period, agent], for a run in which nobody came or went."""
+        rows = self.rows(recording).values()
+        return np.array([[float(own[k][column]) for k in range(len(own))] for own in rows]).T
+
+    def events(self, *kinds, recording="run.sqlite"):
+        with Recording(self.folder / recording) as opened:
+            return [event for event in opened.events() if event.kind in kinds]
+
+    def recorded_periods(self, recording="run.sqlite"):
+        with suppress(ValueError), Recording(self.folder / recording) as opened:
+            return opened.extent().stop
+        return 0
+
+    def agents(self, *arguments):
+        return self.json("status", *arguments)["agents"]
+
+    def neighbors(self):
+        return {name: sorted(a["neighbors"]) for name, a in self.agents().items() if a["alive"]}
+
+    def spread(self):
+        states = [agent["state"] for agent in self.agents().values() if agent["responding"]]
+        return np.ptp(states, axis=0).max()
+
+    def processes(self):
+        """Return the live processes that this test started, directly or not."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                ours = process.environ().get("XDG_RUNTIME_DIR") == str(self.runtime)
+                if ours and process.pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
+                    found.append(process)
+        return found
+
+    def litter(self):
+        return [p for p in self.runtime.rglob("*") if p.name != f"lqmesh.{os.getuid()}"]

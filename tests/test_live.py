@@ -1,0 +1,228 @@
+"""Background clusters, changed from outside while they run."""
+
+import json
+import os
+import signal
+
+import msgpack
+import numpy as np
+import psutil
+import pytest
+import zmq
+
+import oracle
+from lab import CONFIGS, eventually, free_addresses
+from lqmesh.cluster.control import ask
+
+RING = {str(i + 1): sorted([str((i + 1) % 6 + 1), str((i - 1) % 6 + 1)]) for i in range(6)}
+
+
+def up(lab, speed="5", period=0.1, more=""):
+    speed = '"max"' if speed == "max" else speed
+    lab(
+        "up",
+        lab.scenario(run=f"speed = {speed}\n{more}"),
+        "--period",
+        period,
+        "--out",
+        "run.sqlite",
+    )
+    return lab.agents()
+
+
+def assert_stepping(lab, *names):
+    before = lab.agents()
+    eventually(
+        lambda: all(
+            a["period"] > before[n]["period"] + 3 for n, a in lab.agents().items() if n in names
+        )
+    )
+
+
+def evictions(lab):
+    return sorted((e.agent, e.detail["peer"], e.detail["cause"]) for e in lab.events("evicted"))
+
+
+@pytest.mark.parametrize(("speed", "transport"), [("5", "ipc"), ("max", "ipc"), ("5", "tcp")])
+def test_kill_spawn_rewire_and_leave(lab, speed, transport):
+    agents = up(lab, speed, more=f'transport = "{transport}"')
+    assert lab.neighbors() == RING
+    lab("kill", 3)
+    eventually(lambda: not psutil.pid_exists(agents["3"]["pid"]))
+    assert not lab.agents()["3"]["alive"]
+    lab("spawn", 7, "--state", 50, "--neighbors", "2,4")
+    lab("spawn", 3, "--state", -5, "--neighbors", "7", "--q", 8)
+    lab("link", 1, 4)
+    lab("unlink", 1, 2)
+    lab("leave", 5)
+    expected = {
+        "1": ["4", "6"],
+        "2": ["7"],
+        "3": ["7"],
+        "4": ["1", "7"],
+        "6": ["1"],
+        "7": ["2", "3", "4"],
+    }
+    eventually(lambda: lab.neighbors() == expected)
+    eventually(lambda: lab.spread() < 0.5, 60)
+    assert lab.agents()["3"]["gain"] == pytest.approx(oracle.gain(q=8))
+    assert "dead" in lab("status").stdout
+    lab("down")
+    assert evictions(lab) == [("2", "3", "closed"), ("4", "3", "closed")]
+    assert {e.detail["cause"] for e in lab.events("unlinked")} == {"command", "left"}
+    starts = {(e.agent, e.detail["peer"]): e.period for e in lab.events("linked")}
+    assert all(starts[b, a] == period for (a, b), period in starts.items())
+    assert float(next(iter(lab.rows()["7"].values()))["x"]) == 50
+    assert "agent 2 evicted 3 (closed)" in (lab.folder / "run.sqlite.log").read_text()
+
+
+def test_an_outside_kill_is_noticed_within_two_periods(lab):
+    agents = up(lab, "1", period=0.05)
+    os.kill(agents["3"]["pid"], signal.SIGKILL)
+    assert_stepping(lab, *"12456")
+    lab("down")
+    assert evictions(lab) == [("2", "3", "closed"), ("4", "3", "closed")]
+    rows = lab.rows()
+    assert all(event.period <= max(rows["3"]) + 1 + 2 for event in lab.events("evicted"))
+    assert all(list(rows[name]) == list(range(len(rows[name]))) for name in "12456")
+
+
+@pytest.mark.parametrize("speed", ["5", "max"])
+def test_only_a_stopped_agent_is_evicted_and_it_comes_back(lab, speed):
+    agents = up(lab, speed, more="timeout = 1")
+    os.kill(agents["3"]["pid"], signal.SIGSTOP)
+    eventually(lambda: len(evictions(lab)) == 2)
+    lab("spawn", 7, "--state", 20, "--neighbors", 1)
+    assert_stepping(lab, *"124567")
+    assert [lab.agents()["3"][key] for key in ("alive", "responding")] == [True, False]
+    os.kill(agents["3"]["pid"], signal.SIGCONT)
+    eventually(lambda: lab.neighbors()["3"] == ["2", "4"] and lab.spread() < 1e-3, 60)
+    lab("down")
+    assert evictions(lab) == [("2", "3", "timeout"), ("4", "3", "timeout")]
+
+
+def test_agents_outlive_every_other_process_and_down_still_cleans_up(lab):
+    pids = {agent["pid"] for agent in up(lab).values()}
+    others = [process for process in lab.processes() if process.pid not in pids]
+    assert len(others) == 2
+    for process in others:
+        process.kill()
+    assert_stepping(lab, *"123456")
+    assert lab.json("status")["observer"] is None
+    lab("kill", 1)
+    lab("spawn", 8, "--state", 0, "--neighbors", "2,6")
+    os.kill(lab.agents()["4"]["pid"], signal.SIGSTOP)
+    lab("down")
+    assert lab.recorded_periods() > 0
+
+
+def test_down_cleans_up_after_everything_has_crashed(lab):
+    up(lab)
+    for process in lab.processes():
+        process.kill()
+    eventually(lambda: not lab.processes())
+    assert "no cluster is running" in lab.refuses("status")
+    lab("down")
+
+
+def test_wrong_names_are_refused(lab):
+    assert "no cluster is running" in lab.refuses("down")
+    assert "name" in lab.refuses("up", CONFIGS / "live.toml", "--cluster", "../x")
+    for name in "one", "two":
+        lab("up", CONFIGS / "live.toml", "--cluster", name, "--no-observer")
+    assert "running already" in lab.refuses("up", CONFIGS / "live.toml", "--cluster", "one")
+    assert "--cluster" in lab.refuses("status")
+    assert "'three' is not running" in lab.refuses("kill", 1, "--cluster", "three")
+    lab("down", "--cluster", "two")
+    assert "no live agent '9'" in lab.refuses("kill", 9)
+    assert "no live agent '9'" in lab.refuses("spawn", 7, "--state", 1, "--neighbors", "1,9")
+    assert "'2' is alive" in lab.refuses("spawn", 2, "--state", 1, "--neighbors", 5)
+    assert "2 coordinate(s)" in lab.refuses("spawn", 7, "--state", "1,2", "--neighbors", 5)
+    assert "finite" in lab.refuses("spawn", 7, "--state", "nan", "--neighbors", 5)
+    assert "two different" in lab.refuses("link", 1, 1)
+    assert lab.neighbors() == RING
+    lab("down")
+
+
+def test_a_foreground_run_can_be_changed_too(lab):
+    launcher = lab.start("run", CONFIGS / "live.toml", "--out", "run.sqlite", "--json")
+    eventually(lab.recorded_periods)
+    lab("kill", 1)
+    lab("spawn", "new", "--state", 0, "--neighbors", "2,6")
+    launcher.terminate()
+    assert list(json.loads(lab.finish(launcher).stdout)["final"]) == [*"23456", "new"]
+
+
+def by_hand(lab, name, address, neighbors, state, *more):
+    flags = [
+        "--id",
+        name,
+        "--listen",
+        address,
+        "--state",
+        state,
+        "--q",
+        2,
+        "--r",
+        1,
+        "--alpha",
+        0.01,
+    ]
+    return lab.start("agent", *flags, *(f"--neighbor={n}" for n in neighbors), "--json", *more)
+
+
+def test_agents_started_by_hand_in_any_order_are_exact(lab):
+    addresses = free_addresses(3)
+    (lab.folder / "b.toml").write_text(
+        f'id = "b"\nlisten = "{addresses[1]}"\nneighbors = ["{addresses[0]}", "{addresses[2]}"]\n'
+        'state = 2\nq = 2\nr = 1\nalpha = 0.01\nperiod = 0.1\nspeed = "max"\nduration = 1'
+    )
+    timing = "--period", 0.1, "--speed", "max", "--duration", 1
+    last = by_hand(lab, "c", addresses[2], addresses[1:2], 6, *timing)
+    eventually(lambda: ask(addresses[2:], "status"))
+    middle = lab.start("agent", "b.toml", "--json")
+    eventually(lambda: ask(addresses[1:2], "status"))
+    first = by_hand(lab, "a", addresses[0], addresses[1:2], 1, *timing)
+    finals = [json.loads(lab.finish(agent).stdout)["state"] for agent in (first, middle, last)]
+    np.testing.assert_allclose(
+        finals, oracle.trajectory([1, 2, 6], [(0, 1), (1, 2)], 10)[-1], atol=1e-12
+    )
+
+
+def test_a_stranger_joins_by_hand_and_a_late_observer_finds_everyone(lab):
+    agents = up(lab, more='transport = "tcp"')
+    observer = lab.start("observe", agents["5"]["address"], "--out", "late.sqlite")
+    eventually(lambda: lab.recorded_periods("late.sqlite"))
+    address, spare = free_addresses(2)
+    neighbors = [agents["1"]["address"]]
+    wrong = by_hand(lab, "x", spare, neighbors, 1, "--period", 0.2, "--speed", 5)
+    assert "has period 0.2, but '1' has period 0.1" in lab.finish(wrong, status=2).stderr
+    twin = by_hand(lab, "2", spare, neighbors, 1, "--period", 0.1, "--speed", 5)
+    assert "held by a live agent" in lab.finish(twin, status=2).stderr
+    stranger = by_hand(lab, "x", address, neighbors, 1, "--period", 0.1, "--speed", 5)
+    eventually(lambda: lab.neighbors().get("x") == ["1"] and "x" in lab.rows("late.sqlite"))
+    stranger.send_signal(signal.SIGINT)
+    lab.finish(stranger)
+    lab("down")
+    lab.finish(observer)
+    assert list(lab.rows("late.sqlite")) == [*"123456", "x"]
+    assert evictions(lab) == []
+
+
+def test_junk_on_an_agents_socket_is_counted_and_harmless(lab):
+    address = up(lab)["1"]["address"]
+    junk = [
+        b"C\xc1",
+        b"junk",
+        b"\x01W\xc1",
+        b"C" + msgpack.packb([1, "command", b"t", "explode", None]),
+    ]
+    with zmq.Context() as context, context.socket(zmq.XSUB) as socket:
+        socket.linger = 0
+        socket.connect(address)
+        for frame in [*junk, b"C" + bytes(300_000)]:
+            socket.send(frame)
+        wanted = {"dropped_malformed": 4, "dropped_oversized": 1}
+        eventually(lambda: lab.agents()["1"]["counts"].items() >= wanted.items())
+    assert_stepping(lab, "1")
+    lab("down")

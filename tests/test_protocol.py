@@ -1,0 +1,230 @@
+"""The protocol core on a virtual network, where time is exact."""
+
+import math
+import random
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import oracle
+from chaos import Chaos
+from lqmesh_agent import wire
+from lqmesh_agent.config import Event, Timing
+from virtual_network import Network, Weather
+
+LOCKSTEP = Timing(0.1, None)
+PACED = Timing(0.1, 0.5)
+
+
+def ring(network, timing, events=None):
+    return [
+        network.spawn(
+            *(str(i), float(x), [str((i + 1) % 6), str((i - 1) % 6)], timing),
+            events=(events or {}).get(i, ()),
+        )
+        for i, x in enumerate(oracle.X0)
+    ]
+
+
+def rows(agents):
+    return np.array([[agent.rows[k] for k in sorted(agent.rows)] for agent in agents]).T
+
+
+def events(agents, kind):
+    return [(a.config.id, e[2]["peer"]) for a in agents for e in a.events if e[1] == kind]
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_seeded_chaos(first):
+    for seed in range(first, first + 50):
+        try:
+            Chaos(seed).run()
+        except AssertionError as error:
+            raise AssertionError(f"replay: scripts/run_chaos.py 1 --first {seed}") from error
+
+
+def test_a_seed_replays_the_same_history():
+    def history():
+        chaos = Chaos(5)
+        chaos.run()
+        return [(process.rows, process.events) for process in chaos.network.processes]
+
+    assert history() == history()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_lockstep_is_exact_under_loss_duplication_and_reordering(seed):
+    network = Network(seed)
+    network.weather = Weather(loss=0.3, duplicate=0.2, jitter_s=0.05)
+    agents = ring(network, Timing(0.1, None, last_period=40))
+    network.run(100)
+    assert [agent.exit.ending for agent in agents] == ["finished"] * 6
+    np.testing.assert_allclose(
+        rows(agents), oracle.trajectory(oracle.X0, oracle.RING, 40), atol=1e-14
+    )
+
+
+def test_neighbors_that_die_at_one_boundary_do_not_wait_for_each_other():
+    network = Network()
+    kill = (Event(5, "kill"),)
+    agents = ring(network, Timing(0.1, None, last_period=10), {2: kill, 3: kill})
+    network.run(1)
+    assert not network.alive
+    assert [max(agent.rows) for agent in agents] == [10, 10, 4, 4, 10, 10]
+    assert events(agents, "evicted") == [("1", "2"), ("4", "3")]
+
+
+@pytest.mark.parametrize("timing", [LOCKSTEP, PACED])
+def test_waiting_on_a_silent_neighbor_evicts_nobody_else(timing):
+    network = Network()
+    agents = ring(network, timing)
+    network.run(0.5)
+    network.pause(agents[0], 600)
+    network.run(10)
+    assert events(agents, "evicted") == [("1", "0"), ("5", "0")]
+
+
+def test_a_long_pause_ends_in_readmission():
+    network = Network()
+    agents = ring(network, Timing(1.0, 1.0))
+    network.run(3)
+    network.pause(agents[0], 3600)
+    network.run(3700)
+    assert agents[0].neighbors == ["1", "5"]
+    assert np.ptp([agent.body.state for agent in agents]) < 1e-6
+    assert events([agents[0]], "evicted") == []
+
+
+def test_paced_boundaries_follow_the_fastest_clock_without_drift():
+    network = Network(drift=2e-4)
+    agents = ring(network, Timing(1.0, 1.0))
+    network.run(3000.5)
+    expected = math.floor(3000.5 * max(agent.rate for agent in agents) - 0.1)
+    assert {agent.node.position.period for agent in agents} <= {expected + 1, expected + 2}
+    assert np.ptp([a.node.position.clock(a.now_s) for a in agents]) < 0.06
+    assert not any(agent.node.journal.counts["held_samples"] for agent in agents)
+
+
+def test_a_late_sample_is_replaced_by_the_newest_and_counted():
+    network = Network()
+    timing = Timing(1.0, 1.0, timeout_s=100)
+    one, other = network.spawn("a", 0.0, ["b"], timing), network.spawn("b", 6.0, ["a"], timing)
+    network.run(0.7)
+    network.blocked.add(("b", "a"))
+    network.run(2)
+    decay = math.exp(oracle.gain())
+    average = (one.rows[1] + 6.0) / 2
+    assert one.rows[2] == pytest.approx(average + decay * (one.rows[1] - average))
+    assert (one.node.journal.counts["held_samples"], other.node.journal.counts["held_samples"]) == (
+        2,
+        0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"timing": Timing(0.2, 0.5)}, "has period 0.2, but '0' has period 0.1"),
+        ({"timing": LOCKSTEP}, "has speed max"),
+        ({"agent_id": "0"}, "is held by a live agent"),
+        ({"agent_id": "1"}, "is held by a live agent at ipc://1"),
+    ],
+)
+def test_a_mismatched_or_duplicate_newcomer_is_refused_with_the_reason(changes, reason):
+    network = Network()
+    agents = ring(network, PACED)
+    network.run(1)
+    keys = {"agent_id": "new", "state": 99.0, "neighbors": ["0"], "timing": PACED} | changes
+    newcomer = network.spawn(**keys, name="elsewhere")
+    network.run(3)
+    assert newcomer.exit.ending == "refused"
+    assert reason in newcomer.exit.reason
+    assert agents[0].neighbors == ["1", "5"]
+    assert rows(agents).max() <= 3
+
+
+def test_a_hello_of_another_run_size_or_version_is_refused():
+    network = Network()
+    agent = network.spawn("a", 0.0, [], PACED, run="ours")
+    hello = wire.Hello("ours", "b", 5, "ipc://b", 0.1, 0.5, 1, 0)
+    for body in (
+        wire.encode(b"", hello._replace(run="theirs")),
+        wire.encode(b"", hello._replace(state_size=2)),
+        msgpack.packb([2, "hello", "ours", "b", 5, "anything"]),
+    ):
+        network.call(agent, "arrived", body)
+    network.run(1)
+    causes = [event[2]["cause"] for event in agent.events if event[1] == "refused"]
+    assert ["'theirs'" in causes[0], "state size 2" in causes[1], "not 2" in causes[2]] == [
+        True
+    ] * 3
+    assert not agent.node.neighborhood.links
+
+
+def linked_pair():
+    network = Network()
+    pair = network.spawn("a", 1.0, ["b"], PACED), network.spawn("b", 1.0, ["a"], PACED)
+    network.run(1)
+    return network, *pair
+
+
+def sample(sender, period, state, clock=None, **header):
+    hello = sender.hello._replace(**header)
+    return b"S" + msgpack.packb([wire.VERSION, *hello[:3], [period, state, clock]])
+
+
+@pytest.mark.parametrize(
+    ("counter", "forge"),
+    [
+        ("malformed", lambda b, k: b"S\xc1"),
+        ("malformed", lambda b, k: b""),
+        ("malformed", lambda b, k: sample(b, k, "9")),
+        ("malformed", lambda b, k: sample(b, k, [9.0, 9.0])),
+        ("malformed", lambda b, k: sample(b, -1, 9.0)),
+        ("malformed", lambda b, k: sample(b, k, 9.0, clock=math.inf)),
+        ("non_finite", lambda b, k: sample(b, k, math.nan)),
+        ("non_finite", lambda b, k: sample(b, k, 1e308)),
+        ("oversized", lambda b, k: sample(b, k, [9.0] * 100_000)),
+        ("foreign", lambda b, k: sample(b, k, 9.0, run="other")),
+        ("foreign", lambda b, k: sample(b, k, 9.0, incarnation=1)),
+        ("replayed", lambda b, k: sample(b, k - 1, 9.0)),
+    ],
+)
+def test_bad_messages_are_counted_and_enter_no_average(counter, forge):
+    network, a, b = linked_pair()
+    before = a.node.journal.counts[f"dropped_{counter}"]
+    network.call(a, "receive", forge(b, a.node.position.period))
+    assert a.node.journal.counts[f"dropped_{counter}"] == before + 1
+    network.run(1)
+    assert (set(a.rows.values()), a.neighbors) == ({1.0}, ["b"])
+
+
+JUNK = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-5, 2**63)
+    | st.floats()
+    | st.text(max_size=3)
+    | st.binary(max_size=3),
+    lambda inner: st.lists(inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@given(st.lists(st.tuples(st.integers(0, 17), JUNK), min_size=1, max_size=20), st.integers())
+def test_no_mangled_pulse_or_hello_crashes_an_agent(changes, seed):
+    network, a, b = linked_pair()
+    link = b.node.neighborhood.links[a.config.address]
+    for place, junk in changes:
+        b.node.neighborhood.pulse(link, b.now_s, ask=True)
+        frame = b.node.output.frames.pop()
+        fields, hello = msgpack.unpackb(frame[9:]), msgpack.unpackb(b.hello_body)
+        fields[place] = hello[place % len(hello)] = junk
+        network.call(a, "receive", frame[:9] + msgpack.packb(fields))
+        network.call(a, "receive", frame[:9] + random.Random(seed).randbytes(20))
+        network.call(a, "arrived", msgpack.packb(hello))
+        network.run(0.1)
+    assert math.isfinite(a.body.state)

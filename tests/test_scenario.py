@@ -1,0 +1,134 @@
+"""Scenario files: what they mean, and how bad ones are refused."""
+
+import networkx as nx
+import pytest
+
+from lab import PAPER
+from lqmesh.scenario.loading import load_scenario, resolve
+from lqmesh.scenario.timeline import boundary
+from lqmesh_agent.errors import InputError
+
+
+def control(**changes):
+    keys = {"q": 2, "r": 1, "alpha": 0.01, "period": 0.1} | changes
+    return {"control": "\n".join(f"{key} = {value}" for key, value in keys.items() if value != "")}
+
+
+def event(text, at=1):
+    return {"extra": f"[[events]]\nat = {at}\n{text}"}
+
+
+BAD = [
+    (control(alpha="", alhpa=1), "unknown key control.alhpa; did you mean 'alpha'?"),
+    (control(alpha=""), "control.alpha is missing"),
+    (control(speed=1), "speed belongs under [run]"),
+    (control(q='"2"'), "control.q must be a number"),
+    *[
+        (control(**{key: value}), f"control.{key} must be")
+        for key in ("q", "r", "alpha", "period")
+        for value in (0, -1, "nan", "inf", "true")
+    ],
+    ({"run": 'speed = "fast"'}, 'run.speed must be a positive number, or "max"'),
+    ({"extra": "[grahp]"}, "did you mean 'graph'?"),
+    ({"extra": "[agents.1]\nalpah = 1"}, "agents.1.alpah; did you mean 'alpha'?"),
+    ({"extra": "[agents.9]\nq = 1"}, "there is no agent '9'"),
+    ({"extra": "oops"}, "not valid TOML"),
+    ({"states": "values = [1, 2, nan, 4, 5, 6]"}, "states.values[3] must be finite"),
+    ({"states": "values = [1, 2, 3]"}, "has 3 states, but the graph has 6 agents"),
+    ({"states": "values = [1, 2, 3, 4, 5, [6, 7]]"}, "states.values[6] has 2 coordinate(s)"),
+    ({"states": "values = { 1 = 0.5 }"}, "no state for agent '2'"),
+    ({"states": ""}, "states needs exactly one of"),
+    ({"graph": "size = 6\nedges = [[1, 2], [2, 7]]"}, "graph.edges[2]: there is no agent '7'"),
+    ({"graph": 'edges = [["a", "c"]]', "states": "values = { a = 1, b = 2 }"}, "no agent 'c'"),
+    ({"graph": "edges = [[1, 2, 3]]"}, "graph.edges[1] must have 2 items"),
+    ({"graph": 'kind = "rnig"\nsize = 6'}, "graph.kind must be 'ring'"),
+    ({"graph": 'kind = "ring"\nsize = 6\nseed = 1'}, "graph.seed has no meaning"),
+    ({"graph": 'kind = "complete"\nsize = 100000'}, "lower graph.size"),
+    ({"graph": 'file = "absent.graphml"'}, "absent.graphml"),
+    (event("kill = 9"), "events[1].kill at t = 1: there is no agent '9'"),
+    (event("kill = 1\nleave = 2"), "it has kill and leave"),
+    (event("spawn = 1\nstate = 0"), "agent '1' is alive then"),
+    (event("spawn = 7"), "events[1].state is missing"),
+    (event("link = [1, 2]"), "already linked"),
+    (event("unlink = [1, 3]"), "not linked"),
+    (event("pause = 1"), "events[1].duration is missing"),
+    (event("kill = 1", at=-1), "events[1].at must be at least 0"),
+    ({"extra": "[faults]\nloss = 1.5"}, "faults.loss must be less than 1"),
+    ({"extra": "[[faults.links]]\nbetween = [1, 8]"}, "there is no agent '8'"),
+]
+
+
+@pytest.mark.parametrize(("tables", "message"), BAD)
+def test_bad_input_names_the_file_and_the_key(lab, tables, message):
+    with pytest.raises(InputError, match=r"scenario\.toml") as refusal:
+        load_scenario(lab.scenario(**tables))
+    assert message in str(refusal.value)
+
+
+def test_the_command_refuses_before_it_starts_or_destroys_anything(lab):
+    precious = lab.folder / "old.sqlite"
+    precious.write_text("precious")
+    assert "alhpa" in lab.refuses("run", lab.scenario(**BAD[0][0]), "--out", precious, "--force")
+    assert "--force" in lab.refuses("run", PAPER, "--out", precious)
+    assert precious.read_text() == "precious"
+    assert "absent.toml" in lab.refuses("run", "absent.toml")
+    assert "cannot write" in lab.refuses("run", PAPER, "--out", "no/such/folder.sqlite")
+    assert "cannot write" in lab.refuses("run", PAPER, "--out", ".")
+    assert "control.period" in lab.refuses("run", PAPER, "--period", "nan")
+    assert "run.speed" in lab.refuses("run", PAPER, "--speed", "0")
+
+
+@pytest.mark.parametrize(
+    ("time", "period", "expected"),
+    [(0.3, 0.1, 3), (1.1, 0.1, 11), (0.07, 0.01, 7), (0.31, 0.1, 4), (0, 1, 0), (1e-9, 1, 1)],
+)
+def test_ceilings_forgive_round_off(time, period, expected):
+    assert boundary(time, period) == expected
+
+
+def graph_of(lab, text):
+    network = load_scenario(lab.scenario(graph=text, states="random = {}")).network
+    graph = nx.empty_graph(len(network.ids))
+    graph.add_edges_from(network.edges.tolist())
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "expected"),
+    [
+        ("ring", 6, nx.cycle_graph(6)),
+        ("ring", 2, nx.path_graph(2)),
+        ("ring", 1, nx.path_graph(1)),
+        ("path", 5, nx.path_graph(5)),
+        ("star", 5, nx.star_graph(4)),
+        ("complete", 5, nx.complete_graph(5)),
+        ("grid", 12, nx.grid_2d_graph(3, 4)),
+    ],
+)
+def test_generated_graphs(lab, kind, size, expected):
+    assert nx.is_isomorphic(graph_of(lab, f'kind = "{kind}"\nsize = {size}'), expected)
+
+
+@pytest.mark.parametrize("kind", ["tree", "random", "regular", "small-world", "scale-free"])
+def test_random_graphs_follow_their_seed(lab, kind):
+    one, again, other = (
+        graph_of(lab, f'kind = "{kind}"\nsize = 30\nseed = {s}') for s in (1, 1, 2)
+    )
+    assert one.edges == again.edges != other.edges
+
+
+def test_numbers_and_text_are_one_id_and_listed_states_follow_their_order(lab):
+    scenario = load_scenario(
+        lab.scenario(graph='edges = [[10, "2"], [2, 1]]', states="values = [5, 6, 7]")
+    )
+    assert scenario.network.ids == ["1", "2", "10"]
+    assert scenario.network.edges.tolist() == [[0, 1], [1, 2]]
+
+
+def test_a_resolved_scenario_means_the_same(lab):
+    import json
+
+    extra = event("spawn = 7\nstate = 1\nneighbors = [1]")["extra"] + "\n[faults]\nloss = 0.1"
+    scenario = load_scenario(lab.scenario(extra, states="random = { seed = 3 }"))
+    tables = json.loads(json.dumps(scenario.resolved()))
+    assert resolve(tables, "again", lab.folder).resolved() == scenario.resolved()

@@ -1,0 +1,219 @@
+"""A deterministic stand-in for processes, sockets and clocks, around the real protocol core."""
+
+import heapq
+import itertools
+import math
+import random
+import struct
+from dataclasses import dataclass
+
+from lqmesh_agent import wire
+from lqmesh_agent.config import AgentConfig, Event, Neighbor
+from lqmesh_agent.plants import make_body
+from lqmesh_agent.protocol.node import Node
+from lqmesh_agent.protocol.output import Dial, Exit, HangUp
+
+LATENCY_S = 0.015
+REDIAL_S = 0.05
+
+
+@dataclass
+class Weather:
+    loss: float = 0.0
+    duplicate: float = 0.0
+    jitter_s: float = 0.0
+
+
+class Process:
+    def __init__(self, network, config, gated):
+        rng, timing = network.rng, config.timing
+        self.config = config
+        self.offset_s = rng.uniform(-3600, 3600)
+        self.rate = 1 + rng.uniform(-network.drift, network.drift)
+        self.network = network
+        self.hello = wire.Hello(
+            *(config.run, config.id, rng.getrandbits(53), config.address),
+            *(timing.period, timing.speed, len(config.state), rng.getrandbits(53)),
+        )
+        self.hello_body = wire.encode(b"", self.hello)
+        self.topic = wire.link_topic(self.hello.incarnation)
+        self.body = make_body(config)
+        self.node = Node(config, self.body, self.hello, self.now_s, gated=gated)
+        self.alive = True
+        self.exit = None
+        self.paused_until_s = 0.0
+        self.backlog = []
+        self.dialled = set()
+        self.subscribers = []
+        self.tick_s = math.inf
+        self.rows = {}
+        self.used = {}
+        self.events = []
+
+    @property
+    def now_s(self):
+        return self.offset_s + self.rate * self.network.now_s
+
+    @property
+    def neighbors(self):
+        return sorted(link.name for link in self.node.in_use)
+
+    def record(self, frame):
+        report = wire.decode(frame[1:], wire.Report)
+        states = [value for (value,) in struct.iter_unpack("<d", report.states)]
+        for period, state in enumerate(states, report.first_period):
+            assert period not in self.rows, "a period was stepped twice"
+            self.rows[period], self.used[period] = state, report.neighbors
+        self.events += report.events
+
+
+class Network:
+    def __init__(self, seed=0, scheme="ipc", drift=0.0):
+        self.rng = random.Random(seed)
+        self.scheme = scheme
+        self.drift = drift
+        self.now_s = 0.0
+        self.weather = Weather()
+        self.blocked = set()
+        """(sender's id, receiver's id) pairs between which nothing passes."""
+        self.processes = []
+        self.listening = {}
+        self.after_each_call = lambda process: None
+        self._queue = []
+        self._order = itertools.count()
+
+    def address(self, name):
+        return f"{self.scheme}://{name}"
+
+    def spawn(self, agent_id, state, neighbors, timing, *, name=None, gated=False, **more):
+        neighbors = [n if isinstance(n, Neighbor) else Neighbor(self.address(n)) for n in neighbors]
+        address = self.address(name or agent_id)
+        config = AgentConfig(
+            agent_id, address, (state,), 2.0, 1.0, 0.01, timing, neighbors=tuple(neighbors), **more
+        )
+        process = Process(self, config, gated)
+        self.processes.append(process)
+        self.listening[address] = process
+        self._drain(process)
+        return process
+
+    def at(self, time_s, action, *arguments):
+        heapq.heappush(self._queue, (time_s, next(self._order), action, arguments))
+
+    def run(self, seconds, until=lambda: False):
+        end_s = self.now_s + seconds
+        while self._queue and self._queue[0][0] <= end_s and not until():
+            self.now_s, _, action, arguments = heapq.heappop(self._queue)
+            action(*arguments)
+        if not until():
+            self.now_s = end_s
+
+    @property
+    def alive(self):
+        return [process for process in self.processes if process.alive]
+
+    def call(self, process, method, *arguments):
+        if not process.alive:
+            return
+        if self.now_s < process.paused_until_s:
+            process.backlog.append((method, arguments))
+            return
+        getattr(process.node, method)(*arguments, process.now_s)
+        self._drain(process)
+
+    def crash(self, process):
+        if process.alive:
+            process.alive = False
+            del self.listening[process.config.address]
+            for address in sorted(process.dialled):
+                self._hang_up(process, address)
+            for subscriber in process.subscribers:
+                self.at(self.now_s + REDIAL_S, self._connect, subscriber, process.config.address)
+
+    def pause(self, process, seconds):
+        process.paused_until_s = max(process.paused_until_s, self.now_s + seconds)
+        self.at(process.paused_until_s, self._resume, process)
+
+    def reset(self, subscriber, address):
+        """Break one connection, which the subscriber then makes again."""
+        if address in subscriber.dialled and subscriber.alive:
+            self._hang_up(subscriber, address)
+            subscriber.dialled.add(address)
+            self.at(self.now_s + 3 * LATENCY_S, self._connect, subscriber, address)
+
+    def _resume(self, process):
+        if self.now_s >= process.paused_until_s:
+            backlog, process.backlog = process.backlog, []
+            for method, arguments in [("tick", ()), *backlog]:
+                self.call(process, method, *arguments)
+
+    def _tick(self, process, time_s):
+        if time_s == process.tick_s:
+            process.tick_s = math.inf
+            self.call(process, "tick")
+
+    def _drain(self, process):
+        output = process.node.output
+        for frame in output.frames:
+            self._publish(process, frame)
+        output.frames.clear()
+        actions, output.actions[:] = output.actions[:], []
+        for action in actions:
+            if isinstance(action, Dial):
+                process.dialled.add(action.address)
+                self.at(self.now_s + 2 * LATENCY_S, self._connect, process, action.address)
+            elif isinstance(action, HangUp):
+                self._hang_up(process, action.address)
+            elif isinstance(action, Event) and action.action == "pause":
+                self.pause(process, action.duration_s)
+            elif isinstance(action, Exit):
+                process.exit = action
+                self.crash(process)
+        self.after_each_call(process)
+        wait_s = (process.node.deadline_s - process.now_s) / process.rate
+        tick_s = self.now_s + max(wait_s, 0.0) + 1e-4
+        if process.alive and tick_s < process.tick_s:
+            process.tick_s = tick_s
+            self.at(tick_s, self._tick, process, tick_s)
+
+    def _publish(self, sender, frame):
+        if frame.startswith(wire.OBSERVER_TOPIC):
+            sender.record(frame)
+            return
+        rng, weather = self.rng, self.weather
+        for receiver in sender.subscribers:
+            subscribed = frame.startswith((wire.SAMPLE_TOPIC, receiver.topic))
+            if subscribed and (sender.config.id, receiver.config.id) not in self.blocked:
+                for _ in range((rng.random() >= weather.loss) + (rng.random() < weather.duplicate)):
+                    delay_s = LATENCY_S + rng.random() * weather.jitter_s
+                    self.at(self.now_s + delay_s, self.call, receiver, "receive", frame)
+
+    def _severed(self, one, other):
+        # Over ipc only injected faults exist, and those leave connections alone.
+        pair = (one.config.id, other.config.id)
+        return self.scheme == "tcp" and (pair in self.blocked or pair[::-1] in self.blocked)
+
+    def _connect(self, subscriber, address):
+        if not subscriber.alive or address not in subscriber.dialled:
+            return
+        publisher = self.listening.get(address)
+        if publisher is None or self._severed(subscriber, publisher):
+            self.at(self.now_s + REDIAL_S, self._connect, subscriber, address)
+        elif subscriber not in publisher.subscribers:
+            publisher.subscribers.append(subscriber)
+            self.call(publisher, "arrived", subscriber.hello_body)
+
+    def _hang_up(self, subscriber, address):
+        subscriber.dialled.discard(address)
+        publisher = self.listening.get(address)
+        if publisher is not None and subscriber in publisher.subscribers:
+            publisher.subscribers.remove(subscriber)
+            self.at(self.now_s + 1.5 * LATENCY_S, self._notice_closure, subscriber, publisher)
+
+    def _notice_closure(self, subscriber, publisher):
+        if subscriber in publisher.subscribers:
+            return
+        if self._severed(subscriber, publisher):
+            self.at(self.now_s + REDIAL_S, self._notice_closure, subscriber, publisher)
+        else:
+            self.call(publisher, "departed", subscriber.hello_body)
