@@ -133,7 +133,7 @@ class Chaos:
         alive = {process.hello.incarnation: process for process in self.network.alive}
         graph = nx.empty_graph(alive.values(), nx.DiGraph)
         for process in alive.values():
-            for link in process.node.in_use:
+            for link in process.node.roster.in_use:
                 peer = alive.get(link.peer.incarnation)
                 if peer is None:
                     return f"{process.config.id} still uses the dead {link.name}"

@@ -28,6 +28,6 @@ def lab(tmp_path):
             with suppress(psutil.Error):
                 process.kill()
         for process in lab.started:
-            process.kill()
-            process.communicate()
+            with process:
+                process.kill()
         shutil.rmtree(lab.runtime)

@@ -138,7 +138,7 @@ def test_wrong_names_are_refused(lab):
     assert "no live agent '9'" in lab.refuses("spawn", 7, "--state", 1, "--neighbors", "1,9")
     assert "'2' is alive" in lab.refuses("spawn", 2, "--state", 1, "--neighbors", 5)
     assert "2 coordinate(s)" in lab.refuses("spawn", 7, "--state", "1,2", "--neighbors", 5)
-    assert "finite" in lab.refuses("spawn", 7, "--state", "nan", "--neighbors", 5)
+    assert "finite" in lab("spawn", 7, "--state", "nan", "--neighbors", 5, status=2).stderr
     assert "two different" in lab.refuses("link", 1, 1)
     assert lab.neighbors() == RING
     lab("down")

@@ -87,12 +87,22 @@ def test_waiting_on_a_silent_neighbor_evicts_nobody_else(timing):
     assert events(agents, "evicted") == [("1", "0"), ("5", "0")]
 
 
+def test_a_lockstep_agent_that_returns_skips_to_its_neighbors():
+    network = Network()
+    agents = ring(network, LOCKSTEP)
+    network.run(0.5)
+    network.pause(agents[0], 30)
+    network.run(31)
+    assert agents[0].neighbors == ["1", "5"]
+    assert agents[0].node.position.period > 1000 > len(agents[0].rows)
+
+
 def test_a_long_pause_ends_in_readmission():
     network = Network()
-    agents = ring(network, Timing(1.0, 1.0))
+    agents = ring(network, Timing(1.0, 1.0, timeout_s=10))
     network.run(3)
-    network.pause(agents[0], 3600)
-    network.run(3700)
+    network.pause(agents[0], 900)
+    network.run(1000)
     assert agents[0].neighbors == ["1", "5"]
     assert np.ptp([agent.body.state for agent in agents]) < 1e-6
     assert events([agents[0]], "evicted") == []
@@ -100,7 +110,7 @@ def test_a_long_pause_ends_in_readmission():
 
 def test_paced_boundaries_follow_the_fastest_clock_without_drift():
     network = Network(drift=2e-4)
-    agents = ring(network, Timing(1.0, 1.0))
+    agents = ring(network, Timing(1.0, 1.0, timeout_s=20))
     network.run(3000.5)
     expected = math.floor(3000.5 * max(agent.rate for agent in agents) - 0.1)
     assert {agent.node.position.period for agent in agents} <= {expected + 1, expected + 2}

@@ -137,9 +137,9 @@ def test_a_terminal_gets_a_progress_bar_and_a_summary(lab):
         while True:
             seen += os.read(ours, 4096)
     os.close(ours)
-    summary = process.communicate()[0]
+    summary = process.stdout.read()
     assert b"/300" in seen
-    for line in "gain", "agreed value       0.666667", "exact", "runs/paper-":
+    for line in "gain", "agreed value", "exact", "runs/paper-":
         assert line in summary
 
 

@@ -56,10 +56,10 @@ class Process:
 
     @property
     def neighbors(self):
-        return sorted(link.name for link in self.node.in_use)
+        return sorted(link.name for link in self.node.roster.in_use)
 
     def record(self, frame):
-        report = wire.decode(frame[1:], wire.Report)
+        report = wire.decode_as(wire.Report, frame[1:])
         states = [value for (value,) in struct.iter_unpack("<d", report.states)]
         for period, state in enumerate(states, report.first_period):
             assert period not in self.rows, "a period was stepped twice"

@@ -9,6 +9,8 @@ NEVER = 2**62
 Window = tuple[int, int]
 """The periods `start <= k < stop` in which a link counts."""
 
+EventAction = Literal["kill", "leave", "pause", "partition"]
+
 ALWAYS: tuple[Window, ...] = ((0, NEVER),)
 
 
@@ -47,7 +49,7 @@ class Event:
     """Something scripted that befalls this agent at a boundary."""
 
     period: int
-    action: Literal["kill", "leave", "pause", "partition"]
+    action: EventAction
     duration_s: float = 0.0
     cut_off: tuple[str, ...] = ()
 
@@ -92,7 +94,7 @@ class AgentConfig:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         """Undo `to_plain`, for a value that came from the launcher."""
-        nested = {
+        nested: dict[str, Any] = {
             "state": tuple(plain["state"]),
             "timing": Timing(**plain["timing"]),
             "neighbors": tuple(

@@ -117,7 +117,7 @@ class Keeper:
         for name in f"{agent.pid}.alive", agent.address.rpartition("/")[2]:
             with suppress(OSError):
                 (self._site.path / name).unlink()
-        result = agent.result | {"kind": "exit", "pid": agent.pid, "status": status}
+        result: Message = agent.result | {"kind": "exit", "pid": agent.pid, "status": status}
         if self._detached:
             if self._settings["guest"]:
                 self._site.leave_result(result)

@@ -62,7 +62,7 @@ class Runtime:
                 period, began_s = node.position.period, monotonic()
                 self._turn()
                 fast = node.position.period > period and monotonic() - began_s < SPRINT_S / 2
-                while may_sprint and fast and node.in_use and self._exit is None:
+                while may_sprint and fast and node.roster.in_use and self._exit is None:
                     fast = self._sprint()
                     self._turn(wait=False)
             self._lifeline.tell_once("result", **self.status(), **self._exit._asdict())
@@ -82,7 +82,7 @@ class Runtime:
             "joined": node.begun,
             "period": node.position.period,
             "state": self._body.state,
-            "neighbors": [link.name for link in node.in_use],
+            "neighbors": [link.name for link in node.roster.in_use],
             "addresses": [link.address for link in links if link.connected],
             "pending": any(link.start > node.position.period for link in links if link.wanted),
             "counts": dict(node.journal.counts),
@@ -157,7 +157,7 @@ class Runtime:
                 node.journal.replay(self._introduction())
             else:
                 try:
-                    self._command(wire.decode(body, wire.Command))
+                    self._command(wire.decode_as(wire.Command, body))
                 except wire.BadMessage as bad:
                     node.count_drop(bad)
 
@@ -170,7 +170,11 @@ class Runtime:
 
     def _command(self, command: wire.Command) -> None:
         node, (token, verb, argument) = self._node, command
-        if verb in ("link", "unlink") and isinstance(argument, str):
+        if (
+            verb in ("link", "unlink")
+            and isinstance(argument, str)
+            and argument != self._me.address
+        ):
             getattr(node, verb)(argument, monotonic())
         elif verb in ("leave", "halt"):
             getattr(node, verb)(monotonic())

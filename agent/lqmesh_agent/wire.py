@@ -192,7 +192,7 @@ def encode(topic: bytes, message: Message) -> bytes:
     return topic + body
 
 
-def decode(body: bytes, *expected: type[_M]) -> _M:
+def decode(body: bytes) -> Message:
     """Return the checked message in a frame whose topic has been cut off."""
     if len(body) > MAX_FRAME_BYTES:
         raise BadMessage("oversized")
@@ -203,9 +203,16 @@ def decode(body: bytes, *expected: type[_M]) -> _M:
         raise BadMessage("malformed") from None
     if version != VERSION:
         raise BadMessage("foreign")
-    if kind is None or kind not in expected or not _FIELDS[kind](fields):
+    if kind is None or not _FIELDS[kind](fields):
         raise BadMessage("malformed")
-    message: _M = kind(*fields)
+    message: Message = kind(*fields)
+    return message
+
+
+def decode_as(kind: type[_M], body: bytes) -> _M:
+    message = decode(body)
+    if not isinstance(message, kind):
+        raise BadMessage("malformed")
     return message
 
 

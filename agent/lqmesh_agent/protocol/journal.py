@@ -12,18 +12,22 @@ from lqmesh_agent.protocol.output import Notice, Output
 BATCH_VALUES = 512
 BATCH_NOTES = 256
 BACKLOG_BATCHES = 64
+LOCKSTEP_AGE_S = 0.25
+PACED_AGE_S = 0.05
+"""The longest that a row waits for its batch, and so the most that a SIGKILL takes along."""
 
 
 class Journal:
-    def __init__(
-        self, sender: tuple[str, str, int], state_size: int, max_age_s: float, output: Output
-    ) -> None:
+    def __init__(self, me: wire.Hello, output: Output) -> None:
         self.counts: Counter[str] = Counter()
         self.due_s = math.inf
-        self._sender = sender
-        self._state_size = state_size
-        self._max_age_s = max_age_s
-        self._max_rows = max(1, BATCH_VALUES // state_size)
+        self._sender = me[:3]
+        self._state_size = me.state_size
+        self._max_rows = max(1, BATCH_VALUES // me.state_size)
+        if me.speed is None:
+            self._max_age_s = LOCKSTEP_AGE_S
+        else:
+            self._max_age_s = PACED_AGE_S if me.period / me.speed < PACED_AGE_S else 0.0
         self._output = output
         self._sequence = 0
         self._first_period = 0

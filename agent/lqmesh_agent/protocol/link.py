@@ -88,6 +88,14 @@ class Link:
     def counts_at(self, period: int) -> bool:
         return self.start <= period < self.until and self.scheduled(period)
 
+    def is_owed(self, period: int) -> bool:
+        """Whether the peer may yet ask for this agent's sample before `period`."""
+        return self.counts_at(period - 1) and self.peer_period < period
+
+    def is_out_of_reach(self, period: int) -> bool:
+        """Whether the peer has gone too far to send its sample of `period` again."""
+        return period not in self.samples and self.peer_period > period + 1
+
     def next_change(self, period: int) -> int:
         """Return the next period at which this link may alter what its agent waits for."""
         edges = [edge for window in self.windows for edge in window]

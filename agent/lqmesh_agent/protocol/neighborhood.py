@@ -30,6 +30,8 @@ class Neighborhood:
     ) -> None:
         self.links: dict[str, Link] = {}
         self.by_incarnation: dict[int, Link] = {}
+        self.closed: list[Link] = []
+        """The links whose connection has closed, and may yet come back."""
         self.changed = True
         """Set whenever what the agent waits for may have changed."""
         self.farewell: str | None = None
@@ -118,7 +120,8 @@ class Neighborhood:
             link.wanted = link.wanted and link.peer.id == peer.id
         if link.phase is Phase.CALLING:
             link.since_s = now_s
-        link.peer, link.connected, link.closed_s, link.heard_s = peer, True, None, now_s
+        link.peer, link.connected, link.heard_s = peer, True, now_s
+        self._clear_closure(link)
         link.header = wire.sample_header(peer.run, peer.id, peer.incarnation)
         self.by_incarnation[peer.incarnation] = link
         self.pulse(link, now_s, ask=True)
@@ -126,7 +129,9 @@ class Neighborhood:
     def departed(self, peer: wire.Hello, now_s: float) -> None:
         link = self.by_incarnation.get(peer.incarnation)
         if link is not None and link.peer == peer:
+            self._clear_closure(link)
             link.connected, link.closed_s = False, now_s
+            self.closed.append(link)
             self.check(link, now_s)
 
     def refuse(self, incarnation: int, name: str, reason: str) -> None:
@@ -224,12 +229,14 @@ class Neighborhood:
     def check(self, link: Link, now_s: float) -> None:
         """Act on whichever of the link's deadlines has passed."""
         timeout_s = self._timing.timeout_s
+        if self.links.get(link.address) is not link:
+            return  # forgotten through the check of another
         if now_s >= link.give_up_s:
             self._give_up(link, now_s)
         elif now_s >= self.closure_deadline_s(link):
             dead = link.phase is Phase.LIVE and not link.may_reconnect
             self._evict(link, "closed", now_s)
-            link.closed_s = None
+            self._clear_closure(link)
             if dead or not link.wanted:
                 self._forget(link)
         elif link.phase is Phase.OFFERED:
@@ -342,11 +349,17 @@ class Neighborhood:
     def _forget(self, link: Link) -> None:
         if self.links.pop(link.address, None) is None:
             return
+        self._clear_closure(link)
         if link.peer:
             self.by_incarnation.pop(link.peer.incarnation, None)
         self._epoch += 1
         self._output.actions.append(HangUp(link.address))
         self.changed = True
+
+    def _clear_closure(self, link: Link) -> None:
+        if link.closed_s is not None:
+            link.closed_s = None
+            self.closed.remove(link)
 
     def _give_up(self, link: Link, now_s: float) -> None:
         link.due, link.give_up_s, self.changed = None, math.inf, True

@@ -10,13 +10,15 @@ from lqmesh_agent.wire import State
 class Position:
     """The next period to step, the samples that may need sending again, and the mesh's clock."""
 
-    __slots__ = ("origin_s", "period", "recent", "stop_period", "wall_period_s")
-
     def __init__(self, config: AgentConfig) -> None:
         self.period = config.first_period
         departures = (event.period for event in config.events if event.action in ("kill", "leave"))
         self.stop_period = min((config.timing.last_period, *departures))
         """The first boundary from which this agent takes no step."""
+        self.published = False
+        """Whether the sample of `period` has gone out."""
+        self.published_s = -math.inf
+        self.paced = config.timing.speed is not None
         self.wall_period_s = config.timing.wall_period_s
         # In lockstep a neighbor is at most one period behind, so two samples suffice.
         self.recent: deque[tuple[int, State]] = deque(maxlen=2)
@@ -25,8 +27,7 @@ class Position:
 
     @property
     def first_unpublished(self) -> int:
-        published = bool(self.recent) and self.recent[-1][0] == self.period
-        return self.period + published
+        return self.period + self.published
 
     def clock(self, now_s: float) -> float | None:
         """Return the wall seconds since boundary 0."""
@@ -40,7 +41,7 @@ class Position:
         Transit only makes a clock look behind, so nobody ever passes the fastest clock in the
         network: all follow that one, and no delay feeds back into drift.
         """
-        if self.wall_period_s and (self.origin_s is None or now_s - clock < self.origin_s):
+        if self.paced and (self.origin_s is None or now_s - clock < self.origin_s):
             self.origin_s = now_s - clock
 
     def boundary_s(self, period: int) -> float:

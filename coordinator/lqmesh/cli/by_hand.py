@@ -60,7 +60,7 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
         )
     else:
         click.echo(
-            f"Agent {config.id} ended at period {status['period']}, at {number(status['state'], 12)}."
+            f"Agent {config.id}: period {status['period']}, state {number(status['state'], 12)}."
         )
 
 

@@ -56,9 +56,7 @@ def parse_state(text: str) -> tuple[float, ...]:
     try:
         return as_state([float(part) for part in text.strip("[]() ").split(",")])
     except ValueError:
-        raise InputError(
-            f"--state must be finite numbers, as in 1.5 or 1,2, not {text!r}"
-        ) from None
+        raise InputError(f"must be finite numbers, as in 1.5 or 1,2, not {text!r}") from None
 
 
 def with_scenario(command: Command) -> Command:

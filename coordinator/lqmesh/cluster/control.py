@@ -42,7 +42,7 @@ def ask(
                 waiting = set(filter(expected, waiting))
             for frame in drain(socket):
                 with suppress(wire.BadMessage, KeyError, TypeError):
-                    reply = wire.decode(frame[len(topic) :], wire.Reply)
+                    reply = wire.decode_as(wire.Reply, frame[len(topic) :])
                     replies[reply.result["address"]] = reply.result | {"run": reply.run}
                     waiting.discard(reply.result["address"])
                     deadline_s = monotonic() + patience_s

@@ -34,7 +34,12 @@ class Cluster:
         agents: dict[str, Status] = {}
         for member in entry.members:
             if member.address not in answers:
-                unknown = {"period": None, "state": None, "neighbors": [], "responding": False}
+                unknown: Status = {
+                    "period": None,
+                    "state": None,
+                    "neighbors": [],
+                    "responding": False,
+                }
                 place = {"pid": member.pid, "host": member.host, "address": member.address}
                 known = agents.get(member.id)
                 if not (known and known["alive"]):
@@ -78,7 +83,7 @@ class Cluster:
         self._rewire("unlink", one, other)
 
     def spawn(
-        self, agent_id: str, state: Sequence[float], neighbors: Iterable[str], **weights: float
+        self, agent_id: str, state: Sequence[float], neighbors: Iterable[str], **weights: Any
     ) -> int:
         """Start an agent, and return its process id once it has linked with its neighbors."""
         if len(state) != len(self._template.state):
@@ -95,7 +100,7 @@ class Cluster:
             links = tuple(Neighbor(self._address(name)) for name in dict.fromkeys(neighbors))
             config = replace(
                 self._template, id=agent_id, state=tuple(state), neighbors=links, **weights
-            )  # type: ignore[arg-type]
+            )
             member = self._launch(config, next(iter(entry.hosts)))
             dead = [m for m in entry.members if m.id == agent_id or not self._lives(m)]
             forgotten = {m for m in dead if m.id == agent_id and not self._lives(m)}

@@ -33,7 +33,7 @@ def newcomer_template(scenario: Scenario, run: str) -> AgentConfig:
         *("", "", (0.0,) * scenario.states.shape[1], control.q, control.r, control.alpha, timing),
         run=run,
         heal=settings.heal,
-        faults=faults and Faults(faults.seed, _link_faults(scenario, faults)),
+        faults=Faults(faults.seed, _link_faults(scenario, faults)) if faults else None,
     )
 
 

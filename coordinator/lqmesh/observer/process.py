@@ -62,7 +62,7 @@ class Observer:
     def _record(self) -> None:
         commit_s = 0.0
         while not self._is_over():
-            ready = dict(self._poller.poll(COMMIT_S * 1000))
+            ready = dict(self._poller.poll(round(COMMIT_S * 1000)))
             closed = []
             while self._monitor in ready and self._monitor.poll(0):
                 closed.append(recv_monitor_message(self._monitor)["endpoint"].decode())

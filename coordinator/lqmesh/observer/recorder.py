@@ -46,8 +46,9 @@ class Recorder:
     def receive(self, frame: bytes, now_s: float) -> list[str]:
         """Take in one frame, and return the addresses of the agents that it names."""
         try:
-            message: wire.Report | wire.Introduction
-            message = wire.decode(frame[1:], wire.Report, wire.Introduction)  # type: ignore[misc]
+            message = wire.decode(frame[1:])
+            if not isinstance(message, wire.Report | wire.Introduction):
+                raise wire.BadMessage("malformed")
             if self._run and message.run and message.run != self._run:
                 raise wire.BadMessage("foreign")
             self._dirty = True

@@ -101,7 +101,7 @@ class Recording:
                     (rank[row[1]], []) if row[1] in rank else (len(rank), _natural(row[1]))
                 )
             )
-            self._agents = {row[0]: Agent(*row[:3], self._json(row[3])) for row in rows}
+            self._agents = {row[0]: Agent._make([*row[:3], self._json(row[3])]) for row in rows}
         return list(self._agents.values())
 
     def events(self, first_period: int = 0) -> list[Event]:
@@ -110,7 +110,7 @@ class Recording:
             "WHERE period >= ? ORDER BY period, id IS NULL, id, events.rowid",
             first_period,
         )
-        return [Event(*row[:3], self._json(row[3])) for row in rows]
+        return [Event._make([*row[:3], self._json(row[3])]) for row in rows]
 
     def held(self, start: int, stop: int) -> list[tuple[int, int, int, int | None]]:
         """Return (period, agent, neighbor, period of the sample used) for each held sample."""

@@ -18,7 +18,7 @@ class AgentFile(schema.Control):
     id: schema.Id
     listen: str
     state: schema.State
-    neighbors: list[str] = []
+    neighbors: list[str] = Field(default_factory=list)
     speed: schema.Speed = 1.0
     duration: schema.Positive | None = None
     wait: float = Field(Timing.wait, gt=0, lt=1)

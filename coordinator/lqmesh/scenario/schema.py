@@ -162,7 +162,7 @@ class Faults(LinkFaults):
 
 class ScenarioFile(Table):
     control: Control
-    run: Run = Field(default_factory=Run)
+    run: Run = Field(default_factory=lambda: Run.model_validate({}))
     graph: Graph
     states: States
     agents: dict[str, Agent] = {}

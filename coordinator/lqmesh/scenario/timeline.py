@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Literal
+from typing import Any
 
 from lqmesh.arrays import Floats
 from lqmesh.scenario import schema
 from lqmesh.scenario.network import Network
 from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent
 from lqmesh.scenario.states import check_size
-from lqmesh_agent.config import NEVER
+from lqmesh_agent.config import NEVER, EventAction
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.protocol.healing import DEPTH
 
@@ -32,7 +32,7 @@ class Life:
     state: tuple[float, ...]
     first: int = 0
     stop: int = NEVER
-    ending: Literal["kill", "leave"] | None = None
+    ending: EventAction | None = None
 
 
 @dataclass(slots=True)
@@ -49,7 +49,7 @@ class Span:
 @dataclass(frozen=True)
 class Disturbance:
     period: int
-    action: Literal["pause", "partition"]
+    action: EventAction
     lives: list[int]
     duration: float
 
@@ -97,7 +97,7 @@ class _Stage:
             self._heal(k, lost, lines)
 
     def _act(self, k: int, key: str, event: schema.Event) -> None:
-        action = exactly_one(event, key, _ACTIONS)
+        action: Any = exactly_one(event, key, _ACTIONS)
         only_keys(event, key, action, ["at", action, *_EXTRA_KEYS.get(action, [])])
         where, value = f"{key}.{action} at t = {event.at:g}", getattr(event, action)
         if action == "spawn":

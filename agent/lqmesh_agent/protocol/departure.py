@@ -1,0 +1,35 @@
+"""An agent's last boundary: it stays until each neighbor has its last sample and last word."""
+
+from lqmesh_agent.protocol.link import Link, Phase
+from lqmesh_agent.protocol.neighborhood import Neighborhood
+from lqmesh_agent.protocol.output import Exit
+
+HALT_WAIT_S = 0.25
+
+
+class Departure:
+    def __init__(
+        self, ending: Exit, period: int, neighborhood: Neighborhood, patience_s: float, now_s: float
+    ) -> None:
+        self.exit = ending
+        self._halted = ending.ending == "halted"
+        self.deadline_s = now_s + (HALT_WAIT_S if self._halted else patience_s)
+        self._period = period
+        self._neighborhood = neighborhood
+        # To the neighbors a failure is a departure like any other. Of a kill they hear nothing.
+        word = {"failed": "left", "killed": ""}.get(ending.ending, ending.ending)
+        neighborhood.farewell = word
+        for link in list(neighborhood.links.values()):
+            if word:
+                neighborhood.end(link, period, now_s)
+            else:
+                neighborhood.pulse(link, now_s, ask=True)
+
+    def awaited(self) -> list[Link]:
+        return [link for link in self._neighborhood.links.values() if self._holds_back(link)]
+
+    def _holds_back(self, link: Link) -> bool:
+        if link.phase is not Phase.LIVE:
+            return False
+        informed = link.settled or bool(link.farewell)
+        return not informed or (not self._halted and link.is_owed(self._period))

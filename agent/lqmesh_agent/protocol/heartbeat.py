@@ -1,0 +1,69 @@
+"""The timers: show life, ask again for what is overdue, and notice silence."""
+
+import math
+
+from lqmesh_agent.config import Timing
+from lqmesh_agent.protocol.link import Phase
+from lqmesh_agent.protocol.neighborhood import Neighborhood
+from lqmesh_agent.protocol.position import Position
+from lqmesh_agent.protocol.roster import Roster
+
+RETRIES_PER_PULSE = 40
+"""How much more often an agent asks while its network is known to lose messages."""
+
+
+class Heartbeat:
+    def __init__(
+        self,
+        timing: Timing,
+        neighborhood: Neighborhood,
+        roster: Roster,
+        position: Position,
+        now_s: float,
+    ) -> None:
+        self._pulse_s = timing.pulse_s
+        self._neighborhood = neighborhood
+        self._roster = roster
+        self._position = position
+        self._checked_s = self._pulsed_s = self._asked_s = now_s
+
+    @property
+    def deadline_s(self) -> float:
+        neighborhood = self._neighborhood
+        closures = map(neighborhood.closure_deadline_s, neighborhood.closed)
+        return min(self._pulsed_s + self._pulse_s, self._retry_s, *closures)
+
+    @property
+    def _retry_s(self) -> float:
+        if self._asked_s >= self._neighborhood.lossy_until_s:
+            return math.inf
+        return max(self._asked_s, self._position.published_s) + self._pulse_s / RETRIES_PER_PULSE
+
+    def check(self, now_s: float, *, gated: bool) -> None:
+        neighborhood = self._neighborhood
+        stall_s, self._checked_s = now_s - self._checked_s, now_s
+        if gated or stall_s > 3 * self._pulse_s:
+            neighborhood.forgive(stall_s, now_s)
+        round_due = now_s >= self._pulsed_s + self._pulse_s
+        for link in list(neighborhood.links.values() if round_due else neighborhood.closed):
+            neighborhood.check(link, now_s)
+
+    def beat(self, now_s: float, *, gated: bool) -> None:
+        neighborhood, roster, position = self._neighborhood, self._roster, self._position
+        round_due = now_s >= self._pulsed_s + self._pulse_s
+        if not round_due and now_s < self._retry_s:
+            return
+        # A sample shows life as well as a pulse does.
+        quiet = round_due and position.published_s <= self._pulsed_s
+        overdue = quiet or now_s < neighborhood.lossy_until_s
+        self._asked_s = now_s
+        if round_due:
+            self._pulsed_s = now_s
+        for link in neighborhood.links.values():
+            awaited = link in roster.barriers or (link in roster.missing and not position.paced)
+            if link.phase is Phase.CALLING and not round_due:
+                continue
+            if link.phase is not Phase.LIVE or not link.settled or (awaited and overdue):
+                neighborhood.pulse(link, now_s, ask=True)
+            elif quiet and not gated:
+                neighborhood.pulse(link, now_s, ask=False)
