@@ -19,11 +19,9 @@ SETTLE_S = 120
 
 
 def footprint(pids: list[int]) -> tuple[float, int]:
-    """Return the private memory in MB and the open descriptors of some processes."""
+    """Return the resident memory in MB and the open descriptors of some processes."""
     processes = [psutil.Process(pid) for pid in pids]
-    return sum(p.memory_full_info().uss for p in processes) / 1e6, sum(
-        p.num_fds() for p in processes
-    )
+    return sum(p.memory_info().rss for p in processes) / 1e6, sum(p.num_fds() for p in processes)
 
 
 def report(cluster: live.Cluster, label: str) -> None:

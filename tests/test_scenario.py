@@ -4,6 +4,7 @@ import networkx as nx
 import pytest
 
 from lab import PAPER
+from lqmesh.cluster.hosts import place
 from lqmesh.scenario.loading import load_scenario, resolve
 from lqmesh.scenario.timeline import boundary
 from lqmesh_agent.errors import InputError
@@ -132,3 +133,16 @@ def test_a_resolved_scenario_means_the_same(lab):
     scenario = load_scenario(lab.scenario(extra, states="random = { seed = 3 }"))
     tables = json.loads(json.dumps(scenario.resolved()))
     assert resolve(tables, "again", lab.folder).resolved() == scenario.resolved()
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "cut"), [("ring", 12, 3), ("path", 12, 2), ("grid", 36, 20)]
+)
+def test_placement_is_even_and_keeps_neighbors_together(lab, kind, size, cut):
+    scenario = load_scenario(
+        lab.scenario(graph=f'kind = "{kind}"\nsize = {size}', states="random = {}")
+    )
+    # A random placement would cut two thirds of the edges: 8, 7 and 40.
+    hosts = place(scenario, ["a", "b", "c"])
+    assert [hosts.count(name) for name in "abc"] == [size // 3] * 3
+    assert sum(hosts[i] != hosts[j] for i, j in scenario.network.edges) <= cut

@@ -1,11 +1,13 @@
 """Addresses as users write them, and the listening sockets behind them."""
 
 import errno
+import functools
 import ipaddress
 import os
 import socket
 import stat
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import zmq
@@ -18,6 +20,11 @@ BACKLOG = 4096
 class Listener(NamedTuple):
     endpoint: str
     socket: socket.socket
+
+    @property
+    def path(self) -> Path | None:
+        ipc = self.endpoint.startswith("ipc://")
+        return Path(self.endpoint.removeprefix("ipc://")) if ipc else None
 
 
 def normalize(text: str) -> str:
@@ -39,6 +46,20 @@ def tcp_address(host: str, port: int) -> str:
     return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
 
 
+def is_numeric(host: str) -> bool:
+    with suppress(ValueError):
+        return bool(ipaddress.ip_address(host).version)
+    return False
+
+
+def is_local(address: str) -> bool:
+    """Say whether only this machine can reach the address."""
+    if address.startswith("ipc://"):
+        return True
+    return ipaddress.ip_address(resolve(host_and_port(address)[0])).is_loopback
+
+
+@functools.lru_cache(4096)  # a redial during an outage must not wait for the name server
 def resolve(host: str) -> str:
     """Return a numeric address. ZeroMQ's own lookup would stall every link, and fail silently."""
     with suppress(ValueError):

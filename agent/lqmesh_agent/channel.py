@@ -2,12 +2,20 @@
 
 import os
 import select
+import subprocess
+import sys
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 import msgpack
 
 Message = dict[str, Any]
+
+GREETING = b"\n--- lqmesh speaks ---\n"
+"""Starts a child's stream, and sets it apart from what a login shell prints."""
+
+# One BLAS thread for each of a thousand processes is plenty, and a fork must find none.
+SINGLE_THREADED = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 class Channel:
@@ -43,3 +51,31 @@ class Channel:
             return None
         self._unpacker.feed(data)
         return list(self._unpacker)
+
+
+def python_command(module: str) -> list[str]:
+    # -P keeps a user's random.py or zmq.py in the working directory from being imported.
+    return [sys.executable, "-P", "-m", module]
+
+
+def start_process(
+    command: list[str], log: IO[bytes] | int | None = None
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=log,
+        env=os.environ | SINGLE_THREADED,
+        start_new_session=True,  # Ctrl-C reaches the launcher alone, which stops all in order
+    )
+
+
+def parent_channel() -> Channel:
+    """Move the standard streams aside for the parent, so that no stray print can reach it."""
+    with suppress(OSError):
+        os.write(1, GREETING)
+    channel = Channel(os.dup(0), os.dup(1))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    return channel

@@ -8,7 +8,7 @@ from typing import NoReturn
 import msgpack
 
 from lqmesh_agent import notices
-from lqmesh_agent.addresses import Listener
+from lqmesh_agent.berths import Berth
 from lqmesh_agent.channel import Channel
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import LqmeshError
@@ -17,17 +17,17 @@ from lqmesh_agent.runtime import Runtime
 from lqmesh_agent.sites import Site
 
 
-def live(site: Site, listeners: list[Listener], lifeline_fd: int) -> NoReturn:
+def live(site: Site, berth: Berth, lifeline_fd: int) -> NoReturn:
     lifeline = Lifeline(Channel(lifeline_fd, lifeline_fd))
     status = 1
     try:
-        _close_all_but(lifeline_fd, *(listener.socket.fileno() for listener in listeners))
+        _close_all_but(lifeline_fd, *(listener.socket.fileno() for listener in berth.listeners))
         site.enlist()
         while not (orders := lifeline.orders()):
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
             config = AgentConfig.from_plain(msgpack.unpackb(orders[0]["config"]))
-            Runtime(config, listeners, lifeline).run()
+            Runtime(config, berth, lifeline).run()
         status = 0
     except BaseException as error:
         plain = isinstance(error, LqmeshError)

@@ -4,41 +4,63 @@ It has the agent's modules loaded and neither a thread nor a ZeroMQ context, so 
 and shares most of its memory. It starts agents, reports how they end and cleans up after them.
 """
 
-import errno
 import gc
+import math
 import os
-import random
 import resource
 import selectors
 import shutil
 import signal
 import socket
-import sys
-import time
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
+from time import monotonic
 from typing import Any
 
-from lqmesh_agent import __version__, addresses, child, notices
-from lqmesh_agent.addresses import Listener
-from lqmesh_agent.channel import Channel, Message
-from lqmesh_agent.errors import LqmeshError, RunError
+from lqmesh_agent import __version__, berths, child, notices, probes
+from lqmesh_agent.channel import SINGLE_THREADED, Channel, Message, parent_channel
+from lqmesh_agent.errors import LqmeshError
+from lqmesh_agent.keys import Key
 from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.sites import Site, make_private
 
 HALT_GRACE_S = 3.0
+OPEN_S = 120.0
+"""How long a keeper waits for its launcher's first word."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    site: str | None = None
+    """The directory of a cluster that another keeper started; None makes a new one."""
+    address: str | None = None
+    bind: str | None = None
+    ports: tuple[int, int] = (0, 0)
+    shortcuts: bool = False
+    key: dict[str, Any] | None = field(default=None, repr=False)
+    lease_s: float | None = None
+    """On a remote host: the silence after which the launcher counts as lost."""
+    bound: bool = False
+    """Whether even detached agents end when the line closes, as under a Dask worker."""
+    leave_results: bool = False
+    remove: Sequence[str] = ()
 
 
 @dataclass
 class Child:
     pid: int
     address: str
+    files: list[Path]
     line: socket.socket
     channel: Channel
-    result: dict[str, Any] = field(default_factory=dict)
+    result: Message = field(default_factory=dict)
 
 
 class Keeper:
+    _site: Site
+
     def __init__(self, owner: Channel) -> None:
         self._owner: Channel | None = owner
         self._selector = selectors.DefaultSelector()
@@ -46,24 +68,23 @@ class Keeper:
         self._signals = StopSignals()
         self._selector.register(self._signals, selectors.EVENT_READ)
         self._children: dict[int, Child] = {}
-        self._site: Site | None = None
-        self._settings: Message = {}
-        self._detached = False
-        self._kill_s: float | None = None
+        self._settings = Settings()
+        self._opened = self._detached = False
+        self._lease_end_s = monotonic() + OPEN_S
+        self._kill_s = math.inf
 
     def serve(self) -> None:
-        assert self._owner
-        self._owner.send("hello", version=__version__)
+        self._report("hello", version=__version__)
         try:
-            while self._owner or self._children:
+            while self._children or (self._owner and not self._detached):
                 self._turn()
         finally:
-            self._clean_up()
+            if self._opened:
+                self._clean_up()
 
     def _turn(self) -> None:
-        if self._kill_s is not None and time.monotonic() > self._kill_s:
-            self._signal_children(signal.SIGKILL)
-        for key, _ in self._selector.select(None if self._kill_s is None else 0.1):
+        idle = self._kill_s == self._lease_end_s == math.inf
+        for key, _ in self._selector.select(None if idle else 0.1):
             if key.data and key.data.pid in self._children:
                 self._hear_child(key.data)
             elif key.fileobj is self._owner:
@@ -72,38 +93,48 @@ class Keeper:
                 self._lose_owner()
                 if self._detached:
                     self._children.clear()  # they go on without a keeper
+        if monotonic() > self._lease_end_s:
+            self._lose_owner()
+        if monotonic() > self._kill_s:
+            for pid in self._children:
+                os.kill(pid, signal.SIGKILL)
 
     def _hear_owner(self) -> None:
-        assert self._owner
-        requests = self._owner.receive()
+        requests = self._owner.receive() if self._owner else None
         if requests is None:
             self._lose_owner()
             return
         for request in requests:
+            kind = request.pop("kind")
             try:
-                getattr(self, "_on_" + request.pop("kind"))(**request)
+                if self._opened or kind == "open":
+                    reply = getattr(self, f"_on_{kind}")(**request)
+                    if reply is not None:
+                        self._report(kind, **reply)
             except (LqmeshError, OSError) as error:
-                self._owner.send(
-                    "error", reason=str(error), status=getattr(error, "exit_status", 1)
-                )
+                self._report("error", reason=str(error))
+        lease_s = None if self._detached else self._settings.lease_s
+        self._lease_end_s = monotonic() + (lease_s or math.inf)
 
     def _lose_owner(self) -> None:
         if self._owner:
             self._selector.unregister(self._owner)
-            self._owner = None
-        if self._detached:
-            return
-        if self._settings.get("guest"):
-            self._signal_children(signal.SIGKILL)  # a halt would spread to the whole cluster
-        else:
-            self._on_halt()
+        self._owner, self._lease_end_s, settings = None, math.inf, self._settings
+        if not self._detached or settings.bound:
+            # A halt spreads to the whole cluster, which is right only if this keeper has it all.
+            self._stop("abandon" if settings.site or settings.lease_s else "halt")
+
+    def _stop(self, order: str) -> None:
+        self._kill_s = min(self._kill_s, monotonic() + HALT_GRACE_S)
+        for agent in self._children.values():
+            agent.channel.offer(order)
 
     def _hear_child(self, agent: Child) -> None:
         messages = agent.channel.receive()
         for message in messages or ():
             if message["kind"] == "result":
                 agent.result = message
-            else:
+            elif not self._detached:
                 self._report(pid=agent.pid, **message)
         if messages is None:
             self._bury(agent)
@@ -113,98 +144,85 @@ class Keeper:
         agent.line.close()
         del self._children[agent.pid]
         status = os.waitstatus_to_exitcode(os.waitpid(agent.pid, 0)[1])
-        assert self._site
-        for name in f"{agent.pid}.alive", agent.address.rpartition("/")[2]:
-            with suppress(OSError):
-                (self._site.path / name).unlink()
+        for path in agent.files:
+            path.unlink(missing_ok=True)
         result: Message = agent.result | {"kind": "exit", "pid": agent.pid, "status": status}
-        if self._detached:
-            if self._settings["guest"]:
-                self._site.leave_result(result)
-            if status:
-                cause = agent.result.get("trace") or f"status {status}"
-                notices.log(f"the agent at {agent.address} (pid {agent.pid}) ended: {cause}")
-        self._report(**result)
+        if not self._detached:
+            self._report(**result)
+            return
+        if self._settings.leave_results:
+            self._site.leave_result(result)
+        if status:
+            cause = agent.result.get("trace") or f"status {status}"
+            notices.log(f"the agent at {agent.address} (pid {agent.pid}) ended: {cause}")
 
     def _report(self, kind: str, **fields: Any) -> None:
         if self._owner:
             self._owner.send(kind, **fields)
 
-    def _signal_children(self, number: int) -> None:
-        for pid in self._children:
-            os.kill(pid, number)
-
     def _clean_up(self) -> None:
-        if self._site is None:
-            return
-        if self._detached or self._settings["guest"]:
+        if self._detached or self._settings.site:
             self._site.withdraw()
             return
         self._site.clear(grace_s=0.5)
-        for path in self._settings["remove"]:
+        for path in self._settings.remove:
             shutil.rmtree(path, ignore_errors=True)
 
-    # Requests
+    # Requests. What one returns is its reply.
 
-    def _on_open(self, **settings: Any) -> None:
-        """Make the cluster's directory, or be a guest in the one that another keeper made."""
-        self._settings = settings | {"guest": settings["site"] is not None}
-        self._site = Site(settings["site"]) if settings["site"] else Site.create()
+    def _on_open(self, **settings: Any) -> Message:
+        self._settings = Settings(**settings)
+        self._site = Site(self._settings.site) if self._settings.site else Site.create()
         make_private(self._site.path)
         self._site.enlist()
-        self._report("opened", site=str(self._site.path))
+        self._opened = True
+        if self._settings.lease_s:  # the launcher's connection may close long before the agents end
+            log = os.open(self._site.path / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            os.dup2(log, 1)
+            os.dup2(log, 2)
+        return {"site": str(self._site.path)}
 
-    def _on_fork(self, count: int) -> None:
-        assert self._site
+    def _on_fork(self, count: int) -> Message:
+        free = self._berths()
         gc.freeze()  # a collection would write to every shared page
-        forked = []
-        ports = self._ports()
-        for _ in range(count):
-            address, listeners = self._listen(ports)
-            ours, theirs = socket.socketpair()
-            pid = os.fork()
-            if pid == 0:
-                signal.set_wakeup_fd(-1)
-                child.live(self._site, listeners, theirs.fileno())
-            theirs.close()
-            for listener in listeners:
-                listener.socket.close()
-            agent = Child(pid, address, ours, Channel(ours.fileno(), ours.fileno()))
-            self._children[pid] = agent
-            self._selector.register(agent.channel, selectors.EVENT_READ, agent)
-            forked.append([pid, address])
-        self._report("forked", agents=forked)
+        forked = [self._fork(next(free)) for _ in range(count)]
+        return {"agents": [[agent.pid, agent.address] for agent in forked]}
 
-    def _ports(self) -> list[int]:
-        """Return the ports to try, in an order that keeps clusters and restarts apart."""
-        low, high = self._settings["ports"]
-        start = random.SystemRandom().randint(low, high)
-        return [*range(start - 1, low - 1, -1), *range(high, start - 1, -1)]
+    def _berths(self) -> Iterator[berths.Berth]:
+        settings, folder = self._settings, self._site.path
+        if settings.address is None:
+            return berths.local_berths(folder)
+        key = Key(**settings.key) if settings.key else None
+        if key:
+            import lqmesh_agent.gatekeeper  # noqa: F401  (loaded once, for all the forks to share)
+        shortcuts = folder if settings.shortcuts else None
+        return berths.tcp_berths(settings.address, settings.bind, settings.ports, key, shortcuts)
 
-    def _listen(self, ports: list[int]) -> tuple[str, list[Listener]]:
-        assert self._site
-        if self._settings["bind"] is None:
-            listener = addresses.listen(f"ipc://{self._site.path}/{os.urandom(6).hex()}")
-            return listener.endpoint, [listener]
-        while ports:
-            try:
-                listener = addresses.listen(
-                    addresses.tcp_address(self._settings["bind"], ports.pop())
-                )
-            except OSError as error:
-                if error.errno != errno.EADDRINUSE:
-                    raise
-            else:
-                return listener.endpoint, [listener]
-        low, high = self._settings["ports"]
-        raise RunError(f"every port from {low} to {high} is busy; widen `ports`")
+    def _fork(self, berth: berths.Berth) -> Child:
+        ours, theirs = socket.socketpair()
+        pid = os.fork()
+        if pid == 0:
+            signal.set_wakeup_fd(-1)
+            child.live(self._site, berth, theirs.fileno())
+        theirs.close()
+        files = [self._site.path / f"{pid}.alive"]
+        for listener in berth.listeners:
+            listener.socket.close()
+            files += filter(None, [listener.path])
+        agent = Child(pid, berth.address, files, ours, Channel(ours.fileno(), ours.fileno()))
+        self._children[pid] = agent
+        self._selector.register(agent.channel, selectors.EVENT_READ, agent)
+        return agent
+
+    def _on_reach(self, targets: list[str], seconds: float) -> Message:
+        return {"results": probes.reach(targets, seconds)}
 
     def _on_configure(self, pid: int, config: bytes) -> None:
         if agent := self._children.get(pid):
             agent.channel.send("configure", config=config)
 
     def _on_go(self, lead_s: float) -> None:
-        origin_s = time.monotonic() + lead_s
+        origin_s = monotonic() + lead_s
         for agent in self._children.values():
             agent.channel.send("go", origin_s=origin_s)
 
@@ -214,19 +232,21 @@ class Keeper:
                 agent.channel.offer("poll")
 
     def _on_halt(self) -> None:
-        self._kill_s = self._kill_s or time.monotonic() + HALT_GRACE_S
-        for agent in self._children.values():
-            agent.channel.offer("halt")
+        self._stop("halt")
 
-    def _on_detach(self) -> None:
+    def _on_detach(self) -> Message:
         self._detached = True
         for agent in self._children.values():
             agent.channel.send("detach")
-        self._report("detached")
+        return {}
 
-    def _on_close(self) -> None:
-        """End the agents that were spawned from elsewhere, and report their results."""
-        self._report("closed", results=self._site.clear(grace_s=1.0) if self._site else [])
+    def _on_kill(self, pid: int) -> Message:
+        self._site.kill(pid)
+        return {}
+
+    def _on_clear(self, grace_s: float) -> Message:
+        """End whatever else runs in the cluster's directory, and hand over what it left."""
+        return self._site.clear(grace_s)
 
 
 def raise_descriptor_limit() -> None:
@@ -238,19 +258,11 @@ def raise_descriptor_limit() -> None:
             return
 
 
-def own_channel() -> Channel:
-    """Move the standard streams aside for the launcher, so that no stray print can reach it."""
-    channel = Channel(os.dup(0), os.dup(1))
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    return channel
-
-
 def main() -> None:
     raise_descriptor_limit()
+    os.environ.update(SINGLE_THREADED)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    Keeper(own_channel()).serve()
-    sys.exit(0)
+    Keeper(parent_channel()).serve()
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 
 from lqmesh_agent import __version__, notices, wire
-from lqmesh_agent.addresses import Listener
+from lqmesh_agent.berths import Berth
 from lqmesh_agent.config import AgentConfig, Event
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.faults import FaultInjector
@@ -31,7 +31,7 @@ def _random_token() -> int:
 
 
 class Runtime:
-    def __init__(self, config: AgentConfig, listeners: list[Listener], lifeline: Lifeline) -> None:
+    def __init__(self, config: AgentConfig, berth: Berth, lifeline: Lifeline) -> None:
         timing = config.timing
         self._config = config
         self._lifeline = lifeline
@@ -43,7 +43,8 @@ class Runtime:
         self._node = Node(config, self._body, me, monotonic(), gated=lifeline.tethered)
         self._faults = config.faults and FaultInjector(config.faults, config.id)
         self._signals = StopSignals()
-        self._transport = Transport(me, listeners)
+        self._transport = Transport(me, berth)
+        self._node.neighborhood.known_as = self._transport.dialer.known_as
         self._exit: Exit | None = None
         self._paused_until_s = 0.0
         self._poller = zmq.Poller()
@@ -79,6 +80,7 @@ class Runtime:
             "id": self._config.id,
             "address": self._config.address,
             "pid": os.getpid(),
+            "host": socket.gethostname(),
             "joined": node.begun,
             "period": node.position.period,
             "state": self._body.state,
@@ -129,7 +131,7 @@ class Runtime:
         if node.ready:
             lifeline.tell_once("ready")
         if node.begun:
-            lifeline.tell_once("begun", period=node.position.period)
+            lifeline.tell_once("begun", period=node.position.period, joined=True)
         lifeline.share_counts(node.journal.counts, monotonic())
 
     def _poll(self, deadline_s: float) -> dict[Any, int]:
@@ -155,6 +157,8 @@ class Runtime:
                 node.departed(body, monotonic())
             elif kind == "observer":
                 node.journal.replay(self._introduction())
+            elif kind != "command":
+                node.count_drop(wire.BadMessage("malformed" if kind == "junk" else kind))
             else:
                 try:
                     self._command(wire.decode_as(wire.Command, body))
@@ -179,7 +183,7 @@ class Runtime:
         elif verb in ("leave", "halt"):
             getattr(node, verb)(monotonic())
         elif verb == "kill":
-            os.kill(os.getpid(), signal.SIGKILL)
+            self._exit = Exit("killed", "command")  # after the reply has left
         elif verb != "status":
             raise wire.BadMessage("malformed")
         reply = wire.Reply(*self._me[:3], self.status())

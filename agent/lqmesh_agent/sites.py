@@ -11,7 +11,7 @@ import signal
 import stat
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ import msgpack
 
 from lqmesh_agent.errors import RunError
 
+MAX_LOG_BYTES = 1 << 20
 MAX_PARENT_BYTES = 60
 """Leaves room for the directory and a socket's name within a socket path's 103 bytes."""
 
@@ -91,16 +92,20 @@ class Site:
         with suppress(OSError):
             (self.path / f"{result['pid']}.result").write_bytes(msgpack.packb(result))
 
-    def results(self) -> list[dict[str, Any]]:
-        return [msgpack.unpackb(path.read_bytes()) for path in self.path.glob("*.result")]
-
-    def clear(self, grace_s: float) -> list[dict[str, Any]]:
-        """End whatever still runs here, remove the directory, and return the results in it."""
-        for pid in (survivors := self.wait(grace_s)):
-            self.kill(pid)
-        self.wait(5.0, survivors)
-        results = []
+    def clear(self, grace_s: float) -> dict[str, Any]:
+        """End whatever still runs here, remove the directory, and return its results and log."""
+        left: dict[str, Any] = {"results": [], "log": b""}
+        with ExitStack() as stack:
+            log = None
+            with suppress(OSError):  # opened now, since the last process out removes it
+                log = stack.enter_context(open(self.path / "log", "rb"))
+            for pid in (survivors := self.wait(grace_s)):
+                self.kill(pid)
+            self.wait(5.0, survivors)
+            if log:
+                log.seek(max(0, os.fstat(log.fileno()).st_size - MAX_LOG_BYTES))
+                left["log"] = log.read()
         with suppress(OSError, ValueError):
-            results = self.results()
+            left["results"] = [msgpack.unpackb(p.read_bytes()) for p in self.path.glob("*.result")]
         shutil.rmtree(self.path, ignore_errors=True)
-        return results
+        return left

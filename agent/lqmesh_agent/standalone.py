@@ -1,20 +1,40 @@
 """An agent in the calling process, with no keeper."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from lqmesh_agent import addresses
+from lqmesh_agent import addresses, notices, probes
+from lqmesh_agent.berths import Berth
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.keys import Key
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.protocol.output import Exit
 from lqmesh_agent.runtime import Runtime
 
 
-def run_agent(config: AgentConfig) -> tuple[Exit, dict[str, Any]]:
-    """Run until the end or a stop signal, and return how it ended and its last status."""
+def open_berth(config: AgentConfig, bind: str, key: Key | None, insecure: bool) -> Berth:
+    if key is None and not insecure and not addresses.is_local(bind):
+        raise InputError(
+            f"{bind} can be reached from other machines, so it needs a key: make one with "
+            "`lqmesh keygen` and give it with --key, or go without by --insecure"
+        )
+    neighbors = [neighbor.address for neighbor in config.neighbors]
+    with ThreadPoolExecutor(16) as pool:
+        rejections = [r for r in pool.map(lambda n: probes.rejection(n, key), neighbors) if r]
+    if rejections and len(rejections) == len(neighbors):
+        raise InputError(rejections[0])
+    for rejection in rejections:
+        notices.log(f"warning: {rejection}")
     try:
-        listener = addresses.listen(config.address)
+        return Berth(config.address, [addresses.listen(bind)], key)
     except OSError as error:
-        raise InputError(f"cannot listen on {config.address}: {error.strerror}") from None
-    runtime = Runtime(config, [listener], Lifeline())
+        cause = os.strerror(error.errno or 0)
+        raise InputError(f"cannot listen on {bind}: {cause}; choose another address") from None
+
+
+def run_agent(config: AgentConfig, berth: Berth) -> tuple[Exit, dict[str, Any]]:
+    """Run until the end or a stop signal, and return how it ended and its last status."""
+    runtime = Runtime(config, berth, Lifeline())
     return runtime.run(), runtime.status()

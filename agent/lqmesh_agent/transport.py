@@ -1,22 +1,28 @@
 """An agent's two ZeroMQ sockets: an XPUB that it binds, and a SUB that dials its neighbors."""
 
-import os
+from __future__ import annotations
+
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import zmq
 
-from lqmesh_agent import addresses, wire
+from lqmesh_agent import addresses, keys, wire
+from lqmesh_agent.berths import Berth
 from lqmesh_agent.errors import InputError
+
+if TYPE_CHECKING:
+    from lqmesh_agent.gatekeeper import Gatekeeper
 
 LINGER_MS = 2000
 MAX_DRAIN = 1000
 """Frames taken from one socket at a time, so that a flood cannot starve the timers."""
 
 Socket = zmq.Socket[bytes]
-Upstream = Literal["arrived", "departed", "observer", "command", "junk"]
+Upstream = Literal["arrived", "departed", "observer", "command", "junk", "forbidden"]
 
 
 def make_socket(context: zmq.Context[Any], kind: int) -> Socket:
@@ -38,27 +44,51 @@ def drain(socket: Socket) -> Iterator[bytes]:
 class Dialer:
     """Connects one socket to agents by their addresses."""
 
-    def __init__(self, socket: Socket) -> None:
+    def __init__(
+        self,
+        socket: Socket,
+        key: keys.Key | None = None,
+        shortcuts: Mapping[str, Path] | None = None,
+    ) -> None:
         self.endpoints: dict[str, str] = {}
         self._socket = socket
+        self._key = key
+        self._shortcuts = shortcuts or {}
+        self._addresses: dict[str, str] = {}
+
+    def known_as(self, address: str) -> str:
+        """Return the spelling under which the same endpoint has been dialled, if it has."""
+        with suppress(InputError):
+            return self._addresses.get(self._endpoint(address), address)
+        return address
 
     def dial(self, address: str) -> None:
         """Raise InputError if the address cannot be dialled."""
-        if address in self.endpoints:
+        if address in self.endpoints or (endpoint := self._endpoint(address)) in self._addresses:
             return
-        endpoint = address
-        if not address.startswith("ipc://"):
-            host, port = addresses.host_and_port(address)
-            endpoint = addresses.tcp_address(addresses.resolve(host), port)
+        # Options hold for the connections made after them. A private directory needs no key.
         self._socket.ipv6 = endpoint.startswith("tcp://[")
+        if self._key and endpoint.startswith("tcp://"):
+            self._key.apply_as_client(self._socket)
+        elif self._key:
+            self._socket.curve_server = 0
         try:
             self._socket.connect(endpoint)
         except zmq.ZMQError as error:
             raise InputError(f"cannot dial {address}: {error.strerror}") from None
-        self.endpoints[address] = endpoint
+        self.endpoints[address], self._addresses[endpoint] = endpoint, address
+
+    def _endpoint(self, address: str) -> str:
+        if address.startswith("ipc://"):
+            return address
+        host, port = addresses.host_and_port(address)
+        if host in self._shortcuts and (path := self._shortcuts[host] / str(port)).exists():
+            return f"ipc://{path}"
+        return addresses.tcp_address(addresses.resolve(host), port)
 
     def hang_up(self, address: str) -> None:
         if endpoint := self.endpoints.pop(address, None):
+            del self._addresses[endpoint]
             # Hanging up inside a stranger's multipart message would abort the process.
             while self._socket.rcvmore:
                 self._socket.recv()
@@ -67,33 +97,54 @@ class Dialer:
 
 
 class Transport:
-    def __init__(self, me: wire.Hello, listeners: list[addresses.Listener]) -> None:
+    def __init__(self, me: wire.Hello, berth: Berth) -> None:
         self._context: zmq.Context[Socket] = zmq.Context()
-        self._context.max_sockets = 8
-        self._paths = [e[6:] for e, _ in listeners if e.startswith("ipc://")]
+        self._context.max_sockets = 16
+        self._paths = [listener.path for listener in berth.listeners if listener.path]
         self._hellos: Counter[bytes] = Counter()
+        self._gatekeeper: Gatekeeper | None = None
         self.publisher = make_socket(self._context, zmq.XPUB)
         self.publisher.xpub_verboser = 1
-        for endpoint, server in listeners:
-            server.setblocking(False)
-            self.publisher.use_fd = server.detach()
-            self.publisher.bind(endpoint)
+        for listener in berth.listeners:
+            if berth.key and not listener.path:
+                self._guard(berth.key)
+            listener.socket.setblocking(False)
+            self.publisher.use_fd = listener.socket.detach()
+            self.publisher.bind(listener.endpoint)
         self.subscriber = make_socket(self._context, zmq.SUB)
         self.subscriber.subscribe(wire.SAMPLE_TOPIC)
         self.subscriber.subscribe(wire.link_topic(me.incarnation))
         self.subscriber.subscribe(wire.encode(wire.HELLO_TOPIC, me))
-        self.dialer = Dialer(self.subscriber)
+        self.dialer = Dialer(self.subscriber, berth.key, berth.shortcuts)
+
+    def _guard(self, key: keys.Key) -> None:
+        from lqmesh_agent.gatekeeper import Gatekeeper
+
+        self._gatekeeper = Gatekeeper(self._context, key)
+        self._gatekeeper.start()
+        self._gatekeeper.guard(self.publisher)
+
+    def _stamped_frames(self) -> Iterator[tuple[bytes, object]]:
+        """Yield each frame from a subscriber with its role, which is None where no key is asked."""
+        with suppress(zmq.Again):
+            for _ in range(MAX_DRAIN):
+                frame, role = self.publisher.recv(zmq.DONTWAIT, copy=False), None
+                with suppress(zmq.ZMQError):
+                    role = frame.get("User-Id") if self._gatekeeper else None
+                yield frame.bytes, role
 
     def upstream(self) -> Iterator[tuple[Upstream, bytes]]:
         """Yield what subscribers have said: hellos, their ends, and commands."""
-        for frame in drain(self.publisher):
+        for frame, role in self._stamped_frames():
             flag, topic, body = frame[:1], frame[1:2], frame[2:]
             if flag == wire.COMMAND_TOPIC:
-                yield "command", frame[1:]
+                yield "command" if role in (None, keys.OPERATOR) else "forbidden", frame[1:]
             elif flag not in (b"\x00", b"\x01"):
                 yield "junk", frame
             elif frame == b"\x01" + wire.OBSERVER_TOPIC:
                 yield "observer", b""
+            elif topic == wire.HELLO_TOPIC and role not in (None, keys.AGENT):
+                yield "forbidden", body
             elif topic == wire.HELLO_TOPIC and flag == b"\x01":
                 self._hellos[body] += 1
                 yield "arrived", body
@@ -108,7 +159,9 @@ class Transport:
         """Close, after the last reports have had a bounded time to leave."""
         for path in self._paths:
             with suppress(OSError):
-                os.unlink(path)
+                path.unlink()
         self.subscriber.close()
         self.publisher.close(linger=LINGER_MS)
+        if self._gatekeeper:
+            self._gatekeeper.stop()
         self._context.term()

@@ -1,6 +1,7 @@
 """An agent's links: how they come up, stay alive and end. `link` has the table of phases."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from lqmesh_agent import wire
@@ -38,6 +39,8 @@ class Neighborhood:
         self.refusal: str | None = None
         self.heard_halt = False
         self.lossy_until_s = -math.inf
+        self.known_as: Callable[[str], str] = str
+        """Maps an address to the spelling under which it was dialled: a name, or its number."""
         self._me = me
         self._timing = timing = config.timing
         self._heal = config.heal
@@ -59,7 +62,7 @@ class Neighborhood:
         link.give_up_s = now_s + self._timing.patience_s
 
     def call(self, address: str, now_s: float, cause: str) -> Link:
-        link = self.links.get(address) or self._dial(address, now_s)
+        link = self.links.get(self.known_as(address)) or self._dial(address, now_s)
         period = self._position.period
         if link.until < NEVER:
             self._restart(link, now_s)
@@ -105,7 +108,7 @@ class Neighborhood:
     def arrived(self, peer: wire.Hello, now_s: float) -> None:
         if peer.incarnation == self._me.incarnation:
             return
-        link = self.links.get(peer.address)
+        link = self.links.get(self.known_as(peer.address))
         reason = admission.objection(self._me, peer)
         if link is None and len(self.links) >= MAX_LINKS:
             reason = f"agent {self._me.id!r} has {MAX_LINKS} links, which is the limit"
@@ -141,7 +144,9 @@ class Neighborhood:
         self._journal.event(self._position.period, "refused", peer=name, cause=reason)
 
     def refused(self, refusal: wire.Refusal) -> None:
-        link = self.by_incarnation.get(refusal.incarnation) or self.links.get(refusal.address)
+        link = self.by_incarnation.get(refusal.incarnation) or self.links.get(
+            self.known_as(refusal.address)
+        )
         if link is None or link.phase is Phase.LIVE:
             raise wire.BadMessage("foreign")
         self.refusal = f"refused by agent {refusal.id!r}: {refusal.reason}"

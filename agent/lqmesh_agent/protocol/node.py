@@ -107,10 +107,10 @@ class Node:
             self.neighborhood.call(address, now_s, "command")
             self._advance(now_s)
 
-    def unlink(self, name: str, now_s: float) -> None:
+    def unlink(self, address: str, now_s: float) -> None:
         position = self.position
         for link in list(self.neighborhood.links.values()):
-            if name in (link.name, link.address):
+            if link.address == self.neighborhood.known_as(address):
                 self.neighborhood.end(link, position.first_unpublished + position.paced, now_s)
         self._advance(now_s)
 

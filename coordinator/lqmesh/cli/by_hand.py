@@ -13,6 +13,7 @@ from lqmesh_agent.errors import InputError, RunError
 @click.argument("file", type=options.PATH, required=False)
 @click.option("--id", metavar="ID", help="This agent's id.")
 @click.option("--listen", metavar="ADDRESS", help="Its own address: HOST:PORT or ipc://PATH.")
+@click.option("--advertise", metavar="ADDRESS", help="The address that others dial, if it differs.")
 @click.option("--neighbor", "neighbors", multiple=True, metavar="ADDRESS", help="Repeat for each.")
 @click.option("--state", type=options.parse_state, metavar="X", help="As in 5 or 1,2.")
 @click.option("--q", type=float, help="State weight.")
@@ -31,6 +32,10 @@ from lqmesh_agent.errors import InputError, RunError
 )
 @click.option("--heal", is_flag=True, default=None, help="Link with a lost neighbor's neighbors.")
 @click.option("--run", metavar="NAME", help="Link only with agents of this run.")
+@click.option("--key", metavar="FILE", help="The cluster's agent.key.")
+@click.option(
+    "--insecure", is_flag=True, default=None, help="Listen beyond loopback without a key."
+)
 @options.as_json
 def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     """Start one agent, from flags or from a small file of its own.
@@ -44,12 +49,13 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     """
     from lqmesh.cli.printing import number
     from lqmesh.scenario.agent_file import load_agent
-    from lqmesh_agent.standalone import run_agent
+    from lqmesh_agent.standalone import open_berth, run_agent
 
-    config = load_agent(
-        file, {key: value for key, value in flags.items() if value not in (None, ())}
+    flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
+    config, bind, key, insecure = load_agent(
+        file, {k: v for k, v in flags.items() if v is not None}
     )
-    ending, status = run_agent(config)
+    ending, status = run_agent(config, open_berth(config, bind, key, insecure))
     if ending.ending in ("refused", "failed"):
         raise (InputError if ending.ending == "refused" else RunError)(
             f"agent {config.id}: {ending.reason}"
@@ -67,11 +73,17 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
 @click.command()
 @click.argument("addresses", metavar="[ADDRESS]...", nargs=-1)
 @options.cluster
+@options.key
 @options.out
 @options.force
 @click.option("--tolerance", default=1e-3, show_default=True, help="What counts as consensus.")
 def observe(
-    addresses: tuple[str, ...], cluster: str | None, out: Path | None, force: bool, tolerance: float
+    addresses: tuple[str, ...],
+    cluster: str | None,
+    key: Path | None,
+    out: Path | None,
+    force: bool,
+    tolerance: float,
 ) -> None:
     """Record a running cluster, found from any one agent's address.
 
@@ -85,18 +97,24 @@ def observe(
     from lqmesh.observer.process import Observer
     from lqmesh.recording import writer
     from lqmesh.scenario import problems, schema
+    from lqmesh_agent import keys, probes
     from lqmesh_agent.addresses import normalize
     from lqmesh_agent.keeper import raise_descriptor_limit
     from lqmesh_agent.lifeline import Lifeline
 
     problems.validate(schema.Run, {"tolerance": tolerance})
     seeds = [normalize(address) for address in addresses]
-    seeds = seeds or [member.address for member in registry.find(cluster).members]
+    secret = keys.Key.load(key, keys.OBSERVER, keys.OPERATOR) if key else None
+    if not seeds:
+        entry = registry.find(cluster)
+        seeds, secret = [member.address for member in entry.living()], entry.key(keys.OBSERVER)
+    if rejection := seeds and probes.rejection(seeds[0], secret):
+        raise InputError(rejection)
     out = out or writer.fresh_path("observed")
     writer.create(out, {"name": out.stem, "tolerance": tolerance}, force=force)
     raise_descriptor_limit()
     options.warn(f"Recording to {out}, until the run ends or Ctrl-C.")
-    Observer(out, seeds, Lifeline()).run()
+    Observer(out, seeds, Lifeline(), secret).run()
 
 
 COMMANDS = [agent, observe]

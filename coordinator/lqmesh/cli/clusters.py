@@ -1,5 +1,7 @@
 """Commands that look at or change a running cluster."""
 
+import functools
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,23 +17,40 @@ one = click.argument("one", metavar="A", type=parse_id)
 other = click.argument("other", metavar="B", type=parse_id)
 
 
-def _find(name: str | None) -> "Cluster":
-    from lqmesh.cluster import live, registry
+def with_cluster(command: options.Command) -> options.Command:
+    """Give a command the options that pick a cluster, as one `cluster`."""
 
-    return live.Cluster(registry.find(name))
+    @options.cluster
+    @click.option("--address", help="Any agent of a cluster that was started by hand.")
+    @options.key
+    @functools.wraps(command)
+    def find(cluster: str | None, address: str | None, key: Path | None, **others: Any) -> None:
+        from lqmesh.cluster import live, registry
+        from lqmesh_agent import addresses, keys
+
+        if address is None:
+            found = live.Cluster(registry.find(cluster, even_dead=command.__name__ == "down"))
+        else:
+            secret = keys.Key.load(key, keys.OPERATOR) if key else None
+            found = live.Cluster(
+                registry.Entry(address), address=addresses.normalize(address), key=secret
+            )
+        command(cluster=found, **others)
+
+    return find
 
 
 @click.command()
-@options.cluster
+@with_cluster
 @options.as_json
-def status(cluster: str | None, as_json: bool) -> None:
+def status(cluster: "Cluster", as_json: bool) -> None:
     """Show each agent of a running cluster.
 
     \b
     Example:
       lqmesh status --json
     """
-    found = _find(cluster).status()
+    found = cluster.status()
     if as_json:
         options.print_json(found)
         return
@@ -44,29 +63,29 @@ def status(cluster: str | None, as_json: bool) -> None:
 
 @click.command()
 @agent_id
-@options.cluster
-def kill(agent_id: str, cluster: str | None) -> None:
+@with_cluster
+def kill(agent_id: str, cluster: "Cluster") -> None:
     """Kill an agent with SIGKILL. Its neighbors find out by themselves.
 
     \b
     Example:
       lqmesh kill 3
     """
-    _find(cluster).kill(agent_id)
+    cluster.kill(agent_id)
     click.echo(f"Killed agent {agent_id}.")
 
 
 @click.command()
 @agent_id
-@options.cluster
-def leave(agent_id: str, cluster: str | None) -> None:
+@with_cluster
+def leave(agent_id: str, cluster: "Cluster") -> None:
     """Have an agent tell its neighbors that it goes, and end.
 
     \b
     Example:
       lqmesh leave 3
     """
-    _find(cluster).leave(agent_id)
+    cluster.leave(agent_id)
     click.echo(f"Agent {agent_id} has left.")
 
 
@@ -79,9 +98,10 @@ def leave(agent_id: str, cluster: str | None) -> None:
 @click.option("--q", type=float, help="Its own state weight.")
 @click.option("--r", type=float, help="Its own input weight.")
 @click.option("--alpha", type=float, help="Its own discount rate.")
-@options.cluster
+@click.option("--host", help="Where it runs [default: beside its first neighbor].")
+@with_cluster
 def spawn(
-    agent_id: str, state: tuple[float, ...], neighbors: str, cluster: str | None, **own: Any
+    agent_id: str, state: tuple[float, ...], neighbors: str, cluster: "Cluster", **own: Any
 ) -> None:
     """Start a new agent, which knows only its neighbors' addresses.
 
@@ -95,43 +115,43 @@ def spawn(
 
     weights = problems.validate(schema.Agent, own).model_dump(exclude_none=True)
     names = [parse_id(name) for name in next(csv.reader([neighbors], skipinitialspace=True), [])]
-    pid = _find(cluster).spawn(agent_id, state, names, **weights)
+    pid = cluster.spawn(agent_id, state, names, **weights)
     click.echo(f"Agent {agent_id} has joined, with pid {pid}.")
 
 
 @click.command()
 @one
 @other
-@options.cluster
-def link(one: str, other: str, cluster: str | None) -> None:
+@with_cluster
+def link(one: str, other: str, cluster: "Cluster") -> None:
     """Link two agents, from the same period at both ends.
 
     \b
     Example:
       lqmesh link 1 4
     """
-    _find(cluster).link(one, other)
+    cluster.link(one, other)
     click.echo(f"Linked {one} and {other}.")
 
 
 @click.command()
 @one
 @other
-@options.cluster
-def unlink(one: str, other: str, cluster: str | None) -> None:
+@with_cluster
+def unlink(one: str, other: str, cluster: "Cluster") -> None:
     """Cut the link between two agents.
 
     \b
     Example:
       lqmesh unlink 1 2
     """
-    _find(cluster).unlink(one, other)
+    cluster.unlink(one, other)
     click.echo(f"Unlinked {one} and {other}.")
 
 
 @click.command()
-@options.cluster
-def down(cluster: str | None) -> None:
+@with_cluster
+def down(cluster: "Cluster") -> None:
     """Stop a cluster, and clean up after whatever crashed.
 
     \b
@@ -139,12 +159,10 @@ def down(cluster: str | None) -> None:
       lqmesh down --cluster lab
     """
     from lqmesh.cli.printing import near
-    from lqmesh.cluster import live, registry
 
-    entry = registry.find(cluster, even_dead=True)
-    live.Cluster(entry).down()
-    recording = f" The recording is {near(entry.recording)}." if entry.recording else ""
-    click.echo(f"Stopped {entry.name}.{recording}")
+    cluster.down()
+    recording = f" The recording is {near(cluster.recording)}." if cluster.recording else ""
+    click.echo(f"Stopped {cluster.name}.{recording}")
 
 
 COMMANDS = [status, kill, leave, spawn, link, unlink, down]

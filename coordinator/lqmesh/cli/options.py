@@ -26,6 +26,12 @@ out = click.option(
 cluster = click.option("--cluster", metavar="NAME", help="The cluster, if several are running.")
 
 
+key = click.option("--key", type=PATH, metavar="FILE", help="A key from `lqmesh keygen`.")
+insecure = click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on Dask; or a scheduler file.")
+workers = click.option("--workers", type=click.IntRange(1), help="Wait for this many Dask workers.")
+
+
 def warn(line: str) -> None:
     click.echo(line, err=True)
 

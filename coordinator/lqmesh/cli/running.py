@@ -1,9 +1,10 @@
 """Commands that start from a scenario."""
 
+import functools
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,11 +12,11 @@ from lqmesh.cli import options, printing
 from lqmesh_agent.errors import InputError
 
 if TYPE_CHECKING:
+    from lqmesh.cluster.launch import Options
     from lqmesh.cluster.summary import Summary
     from lqmesh.scenario.model import Scenario
 
 NO_CONSENSUS = 3
-no_observer = click.option("--no-observer", is_flag=True, help="Record nothing.")
 check = click.option("--check", is_flag=True, help="Exit with status 3 if there is no consensus.")
 
 
@@ -41,6 +42,37 @@ def init(path: Path, force: bool) -> None:
     click.echo(f"Wrote {path}. Run it with: lqmesh run {path}")
 
 
+def with_launch(command: options.Command) -> options.Command:
+    """Give a command the options of a launch, as one `settings`, and catch its stop signals."""
+
+    @options.out
+    @options.force
+    @click.option("--no-observer", is_flag=True, help="Record nothing.")
+    @options.scheduler
+    @options.workers
+    @click.option("--local", is_flag=True, help="Run on this machine, whatever [hosts] says.")
+    @options.insecure
+    @functools.wraps(command)
+    def launch(scenario: "Scenario", no_observer: bool, **given: Any) -> None:
+        from lqmesh.cluster.crew import Interrupted
+        from lqmesh.cluster.launch import Options
+
+        own = {name: given.pop(name) for name in list(given) if name in Options.__annotations__}
+        settings = Options(
+            observer=not no_observer, began_s=options.BEGAN_S, say=options.warn, **own
+        )
+        if no_observer and settings.out:
+            options.warn(f"warning: with --no-observer, nothing is written to {settings.out}")
+        caught = _catch_stop_signals()
+        settings.interrupted = lambda: bool(caught)
+        try:
+            command(scenario, settings, **given)
+        except Interrupted:
+            sys.exit(128 + caught[0])
+
+    return launch
+
+
 def _catch_stop_signals() -> list[int]:
     """Collect signals instead of dying of them, so that the cluster is stopped in order."""
     caught: list[int] = []
@@ -52,19 +84,10 @@ def _catch_stop_signals() -> list[int]:
 
 @click.command()
 @options.with_scenario
-@options.out
-@options.force
-@no_observer
+@with_launch
 @check
 @options.as_json
-def run(
-    scenario: "Scenario",
-    out: Path | None,
-    force: bool,
-    no_observer: bool,
-    check: bool,
-    as_json: bool,
-) -> None:
+def run(scenario: "Scenario", settings: "Options", check: bool, as_json: bool) -> None:
     """Run a scenario in the foreground, one process for each agent.
 
     \b
@@ -73,25 +96,15 @@ def run(
     """
     from lqmesh.cluster import crew, launch
 
-    if no_observer and out:
-        options.warn(f"warning: with --no-observer, nothing is written to {out}")
-    caught = _catch_stop_signals()
-    try:
-        with printing.progress_bar(scenario.periods) as (progress, say):
-            settings = launch.Options(
-                out, not no_observer, force, None, options.BEGAN_S, say, progress
-            )
-            settings.interrupted = lambda: bool(caught)
-            summary = launch.run(scenario, settings)
-    except crew.Interrupted:
-        sys.exit(128 + caught[0])
-    cut_short = bool(caught) and summary.periods < (scenario.periods or 0)
-    conclude(summary, scenario, as_json, check, 128 + caught[0] if cut_short else 0)
+    with printing.progress_bar(scenario.periods) as (settings.progress, settings.say):
+        summary = launch.run(scenario, settings)
+    print_result(summary, scenario, as_json)
+    if settings.interrupted() and summary.periods < (scenario.periods or 0):
+        raise crew.Interrupted
+    exit_with_verdict(summary, check)
 
 
-def conclude(
-    summary: "Summary", scenario: "Scenario", as_json: bool, check: bool, status: int = 0
-) -> None:
+def print_result(summary: "Summary", scenario: "Scenario", as_json: bool) -> None:
     from dataclasses import asdict
 
     if summary.recording_complete is False:
@@ -100,34 +113,26 @@ def conclude(
         options.print_json(asdict(summary))
     else:
         printing.print_summary(summary, scenario)
-    failed = bool(summary.failures)
-    sys.exit(status or int(failed) or (NO_CONSENSUS if check and not summary.consensus else 0))
+
+
+def exit_with_verdict(summary: "Summary", check: bool) -> None:
+    sys.exit(1 if summary.failures else NO_CONSENSUS if check and not summary.consensus else 0)
 
 
 @click.command()
 @options.with_scenario
 @click.option("--cluster", metavar="NAME", help="The cluster's name [default: the scenario's].")
-@options.out
-@options.force
-@no_observer
-def up(
-    scenario: "Scenario", cluster: str | None, out: Path | None, force: bool, no_observer: bool
-) -> None:
+@with_launch
+def up(scenario: "Scenario", settings: "Options") -> None:
     """Start a cluster in the background, and return once it runs.
 
     \b
     Example:
       lqmesh up configs/live.toml --cluster lab
     """
-    from lqmesh.cluster import crew, launch
+    from lqmesh.cluster import launch
 
-    caught = _catch_stop_signals()
-    settings = launch.Options(out, not no_observer, force, cluster, say=options.warn)
-    settings.interrupted = lambda: bool(caught)
-    try:
-        entry = launch.up(scenario, settings)
-    except crew.Interrupted:
-        sys.exit(128 + caught[0])
+    entry = launch.up(scenario, settings)
     fields = [
         ("cluster", f"{entry.name}, with {printing.plural(len(scenario.network.ids), 'agent')}")
     ]

@@ -8,8 +8,9 @@ from typing import Any
 
 import zmq
 
-from lqmesh_agent import wire
+from lqmesh_agent import probes, wire
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.keys import Key
 from lqmesh_agent.transport import Dialer, drain, make_socket
 
 Status = dict[str, Any]
@@ -20,8 +21,9 @@ def ask(
     verb: str,
     argument: Any = None,
     *,
+    key: Key | None = None,
     patience_s: float = 2.0,
-    expected: Callable[[str], bool] = lambda address: True,
+    expected: Callable[[set[str]], set[str]] = set,
 ) -> dict[str, Status]:
     """Send one command to several agents, and return the status of each that answers.
 
@@ -30,7 +32,7 @@ def ask(
     token, replies = os.urandom(8), {}
     topic = wire.REPLY_TOPIC + token
     with zmq.Context() as context, make_socket(context, zmq.XSUB) as socket:
-        dialer = Dialer(socket)
+        dialer = Dialer(socket, key)
         for address in addresses:
             with suppress(InputError):
                 dialer.dial(address)
@@ -39,11 +41,16 @@ def ask(
         waiting, deadline_s = set(dialer.endpoints), monotonic() + patience_s
         while waiting and monotonic() < deadline_s:
             if not socket.poll(20):
-                waiting = set(filter(expected, waiting))
+                waiting = expected(waiting)
             for frame in drain(socket):
                 with suppress(wire.BadMessage, KeyError, TypeError):
                     reply = wire.decode_as(wire.Reply, frame[len(topic) :])
                     replies[reply.result["address"]] = reply.result | {"run": reply.run}
-                    waiting.discard(reply.result["address"])
+                    waiting.discard(dialer.known_as(reply.result["address"]))
                     deadline_s = monotonic() + patience_s
     return replies
+
+
+def require_answer(address: str, key: Key | None) -> None:
+    if not ask([address], "status", key=key):
+        raise InputError(probes.rejection(address, key) or f"no agent answers at {address}")

@@ -3,24 +3,27 @@
 import queue
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from time import monotonic
 from typing import IO, Any
 
 import msgpack
 
-from lqmesh.cluster.helper import Helper, Inbox, python_command
+from lqmesh.cluster.helper import Helper, Inbox, LocalHelper, SshHelper
+from lqmesh.cluster.hosts import LOCAL, LOGIN_S, Host
 from lqmesh.cluster.registry import Member
 from lqmesh.scenario.problems import some
-from lqmesh_agent.channel import Message
+from lqmesh_agent import __version__
+from lqmesh_agent.channel import Message, python_command
 from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.keeper import HALT_GRACE_S
+from lqmesh_agent.keys import Key
 from lqmesh_agent.notices import printable
 from lqmesh_agent.sites import Site
 
-START_S = 30.0
+START_S = 3.0 * LOGIN_S
 """The longest silence that a start-up may fall into."""
 OBSERVER_SILENCE_S = 5.0
 
@@ -38,6 +41,11 @@ class Process:
     result: Message | None = None
 
     @property
+    def name(self) -> str:
+        where = "" if self.member.host == LOCAL else f" on host {self.member.host!r}"
+        return f"agent {self.member.id}{where}"
+
+    @property
     def failure(self) -> str | None:
         """Say why the agent ended, if that was neither the plan nor an outside kill."""
         result = self.result or {}
@@ -51,41 +59,80 @@ class Process:
 
 class Crew:
     def __init__(
-        self, say: Callable[[str], None], log: IO[bytes] | None, interrupted: Callable[[], bool]
+        self,
+        say: Callable[[str], None] = lambda line: None,
+        log: IO[bytes] | None = None,
+        interrupted: Callable[[], bool] = lambda: False,
+        lease_s: float = 60.0,
     ) -> None:
         self.processes: dict[tuple[str, int], Process] = {}
-        self.keepers: dict[str, Helper] = {}
-        self.observer: Helper | None = None
-        self.heard_s = self.ended_s = monotonic()
+        self.hosts: dict[str, Host] = {}
+        self.observer: LocalHelper | None = None
+        self.heard_s = self.ended_s = self._pinged_s = monotonic()
+        self._keepers: dict[str, Helper] = {}
         self._say = say
         self._log = log
         self._interrupted = interrupted
+        self._lease_s = lease_s
         self._inbox: Inbox = queue.SimpleQueue()
         self._replies: dict[tuple[Helper, str], Message] = {}
-        self._settings: dict[str, dict[str, Any]] = {}
         self._starting = True
 
     # Starting
 
-    def open(self, hosts: dict[str, dict[str, Any]]) -> None:
-        """Start a keeper on each host, and note its directory in the host's settings."""
-        self._settings = hosts
-        for host, settings in hosts.items():
-            keeper = Helper(python_command("lqmesh_agent.keeper"), self._inbox, self._log)
-            self.keepers[host] = keeper
-            keeper.send("open", **settings)
-        for host, settings in hosts.items():
-            settings["site"] = self._reply(host, "opened")["site"]
+    def open(self, hosts: list[Host], key: Key | None = None, **settings: Any) -> None:
+        """Start a keeper on each host, and note the directory that it uses."""
+        for host in hosts:
+            self.hosts[host.name], self._keepers[host.name] = host, self._start_keeper(host)
+        for host in hosts:
+            if (version := self._reply(host.name, "hello")["version"]) != __version__:
+                raise RunError(f"{host} has lqmesh {version}, not {__version__}; install the same")
+            self._keepers[host.name].send(
+                "open",
+                **{
+                    name: getattr(host, name)
+                    for name in ("site", "address", "bind", "ports", "shortcuts")
+                },
+                key=key and asdict(key),
+                lease_s=self._lease_s if host.remote else None,
+                bound=host.worker is not None,
+                **settings,
+            )
+        for host in hosts:
+            host.site = self._reply(host.name, "open")["site"]
+
+    def _start_keeper(self, host: Host) -> Helper:
+        if host.worker:
+            from lqmesh.cluster.on_dask import DaskHelper
+
+            return DaskHelper(host, self._inbox)
+        if not host.ssh:
+            return LocalHelper(python_command("lqmesh_agent.keeper"), self._inbox, self._log)
+        try:
+            return SshHelper(host.ssh, self._inbox)
+        except FileNotFoundError:
+            raise RunError(f"{host} needs the `ssh` command; install OpenSSH's client") from None
 
     def add_observer(self) -> int:
-        self.observer = Helper(python_command("lqmesh.observer.process"), self._inbox, self._log)
+        self.observer = LocalHelper(
+            python_command("lqmesh.observer.process"), self._inbox, self._log
+        )
         return self.observer.pid
+
+    def request(self, kind: str, fields: dict[str, Message]) -> dict[str, Message]:
+        """Ask several hosts at once, each with its own fields, and return their replies."""
+        for host, own in fields.items():
+            self._keepers[host].send(kind, **own)
+        return {host: self._reply(host, kind) for host in fields}
 
     def fork(self, placement: list[tuple[str, str]]) -> list[Member]:
         """Fork a process for each (id, host). Each listens, and waits to be told who it is."""
-        for host, keeper in self.keepers.items():
-            keeper.send("fork", count=sum(place == host for _, place in placement))
-        forked = {host: iter(self._reply(host, "forked")["agents"]) for host in self.keepers}
+        counts = {
+            host: {"count": sum(place == host for _, place in placement)} for host in self.hosts
+        }
+        forked = {
+            host: iter(reply["agents"]) for host, reply in self.request("fork", counts).items()
+        }
         members = []
         for agent_id, host in placement:
             pid, address = next(forked[host])
@@ -95,12 +142,7 @@ class Crew:
 
     def configure(self, member: Member, config: AgentConfig) -> None:
         packed = msgpack.packb(config.to_plain())
-        self.keepers[member.host].send("configure", pid=member.pid, config=packed)
-
-    def observe(self, path: Path, home: Site) -> None:
-        assert self.observer
-        addresses = [process.member.address for process in self.processes.values()]
-        self.observer.send("configure", path=str(path), site=str(home.path), addresses=addresses)
+        self._keepers[member.host].send("configure", pid=member.pid, config=packed)
 
     def await_ready(self, patience_s: float = START_S) -> None:
         waiting = list(self.processes.values())
@@ -114,23 +156,22 @@ class Crew:
 
     def go(self, lead_s: float) -> None:
         self._starting = False
-        for keeper in self.keepers.values():
-            keeper.send("go", lead_s=lead_s)
+        self._tell_keepers("go", lead_s=lead_s)
 
     def detach(self) -> None:
         """Let all run on without this process."""
-        for helper in self._helpers():
-            helper.send("detach")
-        for host in self.keepers:
-            self._reply(host, "detached")
-        for helper in self._helpers():
-            helper.release()
+        if self.observer:
+            self.observer.send("detach")
+        self.request("detach", {host: {} for host in self.hosts})
+        for helper in filter(None, [self.observer, *self._keepers.values()]):
+            helper.disconnect()
 
     def _reply(self, host: str, kind: str) -> Message:
-        while (self.keepers[host], kind) not in self._replies:
+        keeper, self.heard_s = self._keepers[host], monotonic()
+        while (keeper, kind) not in self._replies:
             if not self._pump_start(START_S):
-                raise RunError(f"the keeper of {host} did not answer within {START_S:g} s")
-        return self._replies.pop((self.keepers[host], kind))
+                raise RunError(f"{self.hosts[host]} did not answer within {START_S:g} s")
+        return self._replies.pop((keeper, kind))
 
     def _pump_start(self, patience_s: float) -> bool:
         self.pump(0.05)
@@ -145,12 +186,16 @@ class Crew:
         return [process for process in self.processes.values() if process.result is None]
 
     def poll(self, processes: list[Process]) -> None:
-        for host, keeper in self.keepers.items():
-            keeper.send("poll", pids=[p.member.pid for p in processes if p.member.host == host])
+        for host in {process.member.host for process in processes}:
+            pids = [p.member.pid for p in processes if p.member.host == host]
+            self._keepers[host].send("poll", pids=pids)
 
     def pump(self, wait_s: float) -> None:
         """Take in all the news, waiting a while for the first."""
-        try:
+        if monotonic() > self._pinged_s + self._lease_s / 10:
+            self._pinged_s = monotonic()
+            self._tell_keepers("poll", pids=[])  # any request renews a remote keeper's lease
+        with suppress(queue.Empty):
             while True:
                 helper, message = self._inbox.get(timeout=wait_s)
                 wait_s = 0
@@ -159,8 +204,10 @@ class Crew:
                 else:
                     self.heard_s = monotonic()
                     self._hear_keeper(helper, message)
-        except queue.Empty:
-            pass
+
+    def _tell_keepers(self, kind: str, **fields: Any) -> None:
+        for keeper in self._keepers.values():
+            keeper.send(kind, **fields)
 
     def _hear_observer(self, observer: Helper, message: Message) -> None:
         self._replies[observer, message["kind"]] = message
@@ -170,20 +217,18 @@ class Crew:
             raise RunError("the observer ended before the run began")
 
     def _hear_keeper(self, keeper: Helper, message: Message) -> None:
-        host = next(host for host, helper in self.keepers.items() if helper is keeper)
-        process = self.processes.get((host, message.get("pid", 0)))
+        host = next(self.hosts[name] for name, helper in self._keepers.items() if helper is keeper)
+        process = self.processes.get((host.name, message.get("pid", 0)))
         match message["kind"]:
             case "log":
-                self._say(message["line"])
+                self._say(printable(message["line"]))
             case "error":
-                raise (InputError if message["status"] == 2 else RunError)(message["reason"])
+                raise RunError(printable(f"{host}: {message['reason']}"))
             case "gone":
-                self._lose(host)
+                self._lose(host, keeper.last_words() or "its keeper was lost")
             case "ready" if process:
                 process.ready = True
-            case "begun" if process:
-                process.period = message["period"]
-            case "progress" if process and message["joined"]:
+            case "begun" | "progress" if process and message["joined"]:
                 process.period = message["period"]
             case "counts" if process:
                 process.counts = message["counts"]
@@ -195,65 +240,63 @@ class Crew:
     def _bury(self, process: Process, result: Message) -> None:
         process.result, self.ended_s = result, monotonic()
         process.counts = result.get("counts", process.counts)
-        agent = f"agent {process.member.id}"
         if self._starting:
             bad_input = result.get("ending") == "refused" or result.get("bad_input")
-            reason = printable(f"{agent} could not start: {process.failure or 'it was killed'}")
-            raise (InputError if bad_input else RunError)(reason)
+            reason = f"{process.name} could not start: {process.failure or 'it was killed'}"
+            raise (InputError if bad_input else RunError)(printable(reason))
         if process.failure:
-            self._say(printable(f"{agent} failed: {process.failure}"))
+            self._say(printable(f"{process.name} failed: {process.failure}"))
         elif result["status"] and "ending" not in result:
-            self._say(printable(f"{agent} was killed"))
+            self._say(printable(f"{process.name} was killed"))
 
-    def _lose(self, host: str) -> None:
+    def _lose(self, host: Host, cause: str) -> None:
         if self._starting:
-            raise RunError(f"the keeper of {host} ended before the run began")
-        for process in self.running:
-            if process.member.host == host:
-                process.result = {"ending": "failed", "reason": f"the keeper of {host} was lost"}
-                self._say(printable(f"agent {process.member.id} failed: {process.failure}"))
+            raise RunError(f"{host}: {cause}")
+        if lost := [process for process in self.running if process.member.host == host.name]:
+            self._say(f"{host}: {cause}, and with it agent {some(p.member.id for p in lost)}")
+        for process in lost:
+            # The loss of one machine among several is a fault that the run is built to survive.
+            process.result = {} if host.remote else {"ending": "failed", "reason": cause}
 
     # Stopping
 
-    def halt(self) -> None:
-        self._starting = False
-        for keeper in self.keepers.values():
-            keeper.send("halt")
-
     def abandon(self) -> None:
-        """Drop a newcomer that could not join, and leave its cluster as it is."""
-        for keeper in self.keepers.values():
+        """End what this crew has forked, and leave the rest of its cluster as it is."""
+        for keeper in self._keepers.values():
+            keeper.release()
+        for keeper in self._keepers.values():
             keeper.close(grace_s=5)
 
     def close(self) -> list[Message]:
         """End all, and return the results of agents that other commands spawned."""
         if self._starting:
             self._say = lambda line: None  # the error that ends a start-up says it all
-        self.halt()
+        self._starting = False
+        opened = [keeper for name, keeper in self._keepers.items() if self.hosts[name].site]
+        for keeper in set(self._keepers.values()).difference(opened):
+            keeper.close(grace_s=0.5)
+        self._tell_keepers("halt")
         self._settle(lambda: not self.running, HALT_GRACE_S + 2)
-        keepers = self.keepers.values()
-        for keeper in keepers:
-            keeper.send("close")
-        self._settle(lambda: all(k.gone or (k, "closed") in self._replies for k in keepers), 10)
+        self._tell_keepers("clear", grace_s=1.0)
+        self._settle(lambda: all(k.gone or (k, "clear") in self._replies for k in opened), 10)
         self._close_observer()
-        for keeper in keepers:
-            keeper.close(grace_s=5)
-        for settings in self._settings.values():
-            if settings["site"]:
-                Site(settings["site"]).clear(grace_s=1)
-        closed = (self._replies.get((keeper, "closed"), {}) for keeper in keepers)
-        return [result for reply in closed for result in reply.get("results", [])]
+        self.abandon()
+        for host in self.hosts.values():
+            if host.site and not host.remote:
+                Site(host.site).clear(grace_s=1)
+        cleared = (self._replies.get((keeper, "clear"), {}) for keeper in opened)
+        return [result for reply in cleared for result in reply.get("results", [])]
 
     def _close_observer(self) -> None:
         if (observer := self.observer) is None:
             return
         observer.send("halt")
-        while not observer.gone:
+
+        def shows_life() -> bool:
+            return observer.gone or (observer, "working") in self._replies
+
+        while not observer.gone and self._settle(shows_life, OBSERVER_SILENCE_S):
             self._replies.pop((observer, "working"), None)
-            if not self._settle(
-                lambda: observer.gone or (observer, "working") in self._replies, OBSERVER_SILENCE_S
-            ):
-                break
         observer.close(grace_s=0)
         self._settle(lambda: True, 0)
 
@@ -262,11 +305,8 @@ class Crew:
         while True:
             try:
                 self.pump(wait_s)
-            except (InputError, RunError) as error:
+            except LqmeshError as error:
                 self._say(str(error))
             if done() or monotonic() > deadline_s:
                 return done()
             wait_s = 0.02
-
-    def _helpers(self) -> list[Helper]:
-        return [*self.keepers.values(), *filter(None, [self.observer])]

@@ -1,57 +1,89 @@
 """A keeper or an observer, as the process that started it sees it."""
 
-import os
 import queue
 import subprocess
-import sys
 import threading
+from collections import deque
 from contextlib import suppress
 from typing import IO, Any
 
-from lqmesh_agent.channel import Channel, Message
+import msgpack
+
+from lqmesh_agent import channel
+from lqmesh_agent.channel import Message
+from lqmesh_agent.notices import printable
 
 Inbox = queue.SimpleQueue[tuple["Helper", Message]]
-
-# One BLAS thread for each of a thousand processes is plenty, and a fork must find none.
-SINGLE_THREADED = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-
-
-def python_command(module: str) -> list[str]:
-    # -P keeps a user's random.py or zmq.py in the working directory from being imported.
-    return [sys.executable, "-P", "-m", module]
+MAX_PREAMBLE_BYTES = 1 << 16
 
 
 class Helper:
     """Puts each message from the process into `inbox`, and a last one of kind "gone"."""
 
-    def __init__(self, command: list[str], inbox: Inbox, log: IO[bytes] | None) -> None:
+    def __init__(self, inbox: Inbox) -> None:
         self.gone = False
-        self._process = subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            env=os.environ | SINGLE_THREADED,
-            start_new_session=True,  # Ctrl-C reaches the launcher alone, which stops all in order
-        )
-        assert self._process.stdin
-        assert self._process.stdout
-        self._stdin, self._stdout = self._process.stdin, self._process.stdout
-        self._channel = Channel(self._stdout.fileno(), self._stdin.fileno())
-        threading.Thread(target=self._listen, args=[inbox], daemon=True).start()
-
-    @property
-    def pid(self) -> int:
-        return self._process.pid
+        self._inbox = inbox
+        self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        for job in self._listen, self._speak:
+            threading.Thread(target=job, daemon=True).start()
 
     def send(self, kind: str, **fields: Any) -> None:
-        if not self._stdin.closed:
-            self._channel.send(kind, **fields)
+        """Queue a message. A thread writes it, so that a stalled host never blocks the caller."""
+        self._outgoing.put(msgpack.packb({"kind": kind, **fields}))
 
     def release(self) -> None:
         """Close the line, which ends the process unless it has been detached."""
-        with suppress(OSError):
-            self._stdin.close()
+        self._outgoing.put(None)
+
+    def close(self, grace_s: float) -> None:
+        self.release()
+
+    def disconnect(self) -> None:
+        """Let go of a process that has been detached."""
+        self.release()
+
+    def last_words(self) -> str:
+        return ""
+
+    def _read(self) -> bytes | None:
+        raise NotImplementedError
+
+    def _write(self, data: bytes | None) -> None:
+        raise NotImplementedError
+
+    def _speak(self) -> None:
+        while True:
+            batch = [self._outgoing.get()]
+            while batch[-1] is not None and not self._outgoing.empty():
+                batch.append(self._outgoing.get())
+            self._write(b"".join(filter(None, batch)))
+            if batch[-1] is None:
+                self._write(None)
+                return
+
+    def _listen(self) -> None:
+        unpacker, preamble = msgpack.Unpacker(), bytearray()
+        greeted = False
+        try:
+            while (data := self._read()) is not None:
+                if not greeted:  # a login shell may print whatever it likes first
+                    preamble = preamble[-MAX_PREAMBLE_BYTES:] + data
+                    _, greeting, rest = preamble.partition(channel.GREETING)
+                    greeted, data = bool(greeting), bytes(rest)
+                unpacker.feed(data)
+                for message in unpacker:
+                    self._inbox.put((self, message))
+        finally:
+            self.gone = True
+            self.release()
+            self._inbox.put((self, {"kind": "gone"}))
+
+
+class LocalHelper(Helper):
+    def __init__(self, command: list[str], inbox: Inbox, log: IO[bytes] | int | None) -> None:
+        self._process = channel.start_process(command, log)
+        self.pid = self._process.pid
+        super().__init__(inbox)
 
     def close(self, grace_s: float) -> None:
         self.release()
@@ -61,11 +93,55 @@ class Helper:
             self._process.kill()
             self._process.wait()
 
-    def _listen(self, inbox: Inbox) -> None:
-        with self._stdout:
-            while (messages := self._channel.receive()) is not None:
-                for message in messages:
-                    inbox.put((self, message))
+    def _read(self) -> bytes | None:
+        stdout: Any = self._process.stdout
+        if data := stdout.read1():
+            return bytes(data)
+        stdout.close()
         self._process.wait()
-        self.gone = True
-        inbox.put((self, {"kind": "gone"}))
+        return None
+
+    def _write(self, data: bytes | None) -> None:
+        stdin = self._process.stdin
+        assert stdin
+        with suppress(OSError):
+            if data is None:
+                stdin.close()
+            else:
+                stdin.write(data)
+                stdin.flush()
+
+
+class SshHelper(LocalHelper):
+    _CAUSES = (
+        ("Permission denied (", "the login was refused; make `ssh` work there without a prompt"),
+        ("Host key verification", "its host key is unknown or has changed; log in once with `ssh`"),
+        ("No module named", "lqmesh is not installed for its Python; install it, or set `python`"),
+        ("Unknown option", "its Python is older than 3.11; set `python`"),
+        ("ssh: ", "it is unreachable"),
+        ("not found", "its Python was not found; set `python`"),
+        ("No such file", "its Python was not found; set `python`"),
+    )
+
+    def __init__(self, command: list[str], inbox: Inbox) -> None:
+        super().__init__(command, inbox, subprocess.PIPE)
+        self._complaints: deque[str] = deque(maxlen=20)
+        self._collector = threading.Thread(target=self._collect, daemon=True)
+        self._collector.start()
+
+    def disconnect(self) -> None:
+        self.close(grace_s=0)  # the session would last as long as the keeper
+
+    def last_words(self) -> str:
+        self._collector.join(1)
+        for sign, cause in self._CAUSES:
+            for line in self._complaints:
+                if sign in line:
+                    return f"{cause} ({line})"
+        return next(reversed(self._complaints), "the connection closed")
+
+    def _collect(self) -> None:
+        assert self._process.stderr
+        with self._process.stderr as lines:
+            for line in lines:
+                self._complaints.append(printable(line.decode(errors="replace").strip())[:300])

@@ -8,18 +8,17 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from lqmesh.cluster import plan, registry
+from lqmesh.cluster import hosts, plan, registry
 from lqmesh.cluster.crew import START_S, Crew
+from lqmesh.cluster.reachability import link_needs, survey_routes
 from lqmesh.cluster.summary import Summary, summarize
 from lqmesh.files import cannot_write
 from lqmesh.recording import writer
 from lqmesh.scenario.model import Scenario
+from lqmesh_agent import keys
 from lqmesh_agent.errors import RunError
 from lqmesh_agent.keeper import raise_descriptor_limit
 
-LOCAL = "this machine"
-PORTS = (20000, 29999)
-"""Below the ephemeral range, in which a redial of a dead port can connect to itself."""
 PROGRESS_S = 0.1
 
 
@@ -29,6 +28,10 @@ class Options:
     observer: bool = True
     force: bool = False
     cluster: str | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+    local: bool = False
+    insecure: bool = False
     began_s: float = field(default_factory=monotonic)
     say: Callable[[str], None] = lambda line: None
     progress: Callable[[int], None] | None = None
@@ -80,9 +83,9 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
             unless_begun.callback(writer.remove, out)
             entry.recording = str(out.absolute())
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
-        crew = Crew(options.say, log, options.interrupted)
+        crew = Crew(options.say, log, options.interrupted, scenario.run.lease)
         on_failure.callback(crew.close)
-        origin_s = _start(crew, entry, scenario, run_name)
+        origin_s = _start(crew, entry, scenario, run_name, options)
         unless_begun.pop_all()
         yield Launch(crew, entry, origin_s)
         on_failure.pop_all()
@@ -97,30 +100,55 @@ def _open_log(entry: registry.Entry, out: Path, options: Options) -> Any:
         raise cannot_write(path, error) from None
 
 
-def _start(crew: Crew, entry: registry.Entry, scenario: Scenario, run_name: str) -> float:
+def choose_hosts(scenario: Scenario, options: Options) -> list[hosts.Host]:
+    local = hosts.local_host(scenario)
+    if options.scheduler:
+        from lqmesh.cluster.on_dask import dask_hosts
+
+        return dask_hosts(options.scheduler, options.workers, local.ports)
+    return hosts.listed_hosts(scenario) if scenario.hosts and not options.local else [local]
+
+
+def _start(
+    crew: Crew, entry: registry.Entry, scenario: Scenario, run_name: str, options: Options
+) -> float:
     if entry.recording:
         entry.observer_pid = crew.add_observer()
-    bind = "127.0.0.1" if scenario.run.transport == "tcp" else None
-    entry.hosts = {
-        LOCAL: {"site": None, "bind": bind, "ports": PORTS, "remove": [str(entry.home.path)]}
-    }
-    crew.open(entry.hosts)
+    machines = choose_hosts(scenario, options)
+    entry.hosts = {host.name: host for host in machines}
+    spread_out = hosts.LOCAL not in entry.hosts
+    entry.secure = spread_out and not options.insecure
+    if entry.secure:
+        keys.write_keys(entry.home.path)
+    remove = [] if any(host.remote for host in machines) else [str(entry.home.path)]
+    crew.open(machines, entry.key(keys.AGENT), remove=remove)
     entry.save()
-    lives = plan.launched_lives(scenario)
-    entry.members = crew.fork([(life.id, LOCAL) for life in lives.values()])
+    lives, placement = plan.launched_lives(scenario), hosts.place(scenario, list(entry.hosts))
+    entry.members = crew.fork([(life.id, placement[i]) for i, life in lives.items()])
     members = dict(zip(lives, entry.members, strict=True))
-    if entry.recording:
-        crew.observe(Path(entry.recording), entry.home)
+    if spread_out:
+        _check_routes(crew, scenario, members)
     addresses = {i: member.address for i, member in members.items()}
+    if crew.observer:
+        order = {"path": entry.recording, "site": str(entry.home.path), "secure": entry.secure}
+        crew.observer.send("configure", addresses=list(addresses.values()), **order)
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
         crew.configure(members[i], config)
     crew.await_ready()
     entry.template = plan.newcomer_template(scenario, run_name).to_plain()
     entry.save()
     # Paced agents must all have heard of boundary 0 before it comes.
-    lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members)
+    lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members) + 0.1 * spread_out
     crew.go(lead_s)
     return monotonic() + lead_s
+
+
+def _check_routes(crew: Crew, scenario: Scenario, members: dict[int, registry.Member]) -> None:
+    needs = link_needs(plan.linked_pairs(scenario, members))
+    needs += [(hosts.LOCAL, member) for member in members.values() if crew.observer]
+    for route in survey_routes(crew.request, needs):
+        if route.problem:
+            raise RunError(route.complaint)
 
 
 def recording_meta(scenario: Scenario) -> dict[str, Any]:

@@ -3,17 +3,23 @@
 import signal
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from lqmesh.cluster import control, registry
-from lqmesh.cluster.control import Status
 from lqmesh.cluster.crew import Crew
+from lqmesh.cluster.hosts import Host
+from lqmesh.cluster.reachability import survey_routes
 from lqmesh.cluster.registry import Entry, Member
+from lqmesh.cluster.roll import Roll
 from lqmesh.recording.writer import Writer
 from lqmesh.scenario.problems import suggestion
+from lqmesh_agent import keys
+from lqmesh_agent.channel import Message
 from lqmesh_agent.config import AgentConfig, Neighbor
-from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.keeper import HALT_GRACE_S, raise_descriptor_limit
 from lqmesh_agent.sites import Site
 
@@ -23,58 +29,53 @@ MAX_DEAD_MEMBERS = 100
 
 
 class Cluster:
-    def __init__(self, entry: Entry) -> None:
+    """A cluster that a launcher registered, or one found from the address of any agent."""
+
+    def __init__(
+        self, entry: Entry, *, address: str | None = None, key: keys.Key | None = None
+    ) -> None:
         raise_descriptor_limit()
         self._entry = entry
-        self._template = AgentConfig.from_plain(entry.template)
+        self._seeds = [address] if address else []
+        self._key = key or entry.key(keys.OPERATOR)
+        if address:
+            control.require_answer(address, self._key)
+
+    @property
+    def name(self) -> str:
+        return self._entry.name
+
+    @property
+    def recording(self) -> str | None:
+        return self._entry.recording
 
     def status(self) -> dict[str, Any]:
-        entry = self._refresh()
-        answers = self._survey()
-        agents: dict[str, Status] = {}
-        for member in entry.members:
-            if member.address not in answers:
-                unknown: Status = {
-                    "period": None,
-                    "state": None,
-                    "neighbors": [],
-                    "responding": False,
-                }
-                place = {"pid": member.pid, "host": member.host, "address": member.address}
-                known = agents.get(member.id)
-                if not (known and known["alive"]):
-                    agents[member.id] = {"alive": self._lives(member), **unknown, **place}
-        hosts = {member.address: member.host for member in entry.members}
-        for answer in answers.values():
-            if answer["joined"]:
-                shown = ("pid", "period", "state", "neighbors", "address", "gain", "counts")
-                agents[answer["id"]] = {"alive": True, "responding": True} | {
-                    k: answer[k] for k in shown
-                }
-                agents[answer["id"]]["host"] = hosts.get(answer["address"], "started by hand")
-        order = dict.fromkeys([*(member.id for member in entry.members), *agents])
+        agents, entry = self._roll().agents(), self._entry
         observing = entry.observer_pid is not None and entry.home.holds(entry.observer_pid)
         return {
             "cluster": entry.name,
-            "agents": {agent_id: agents[agent_id] for agent_id in order if agent_id in agents},
+            "agents": agents,
             "observer": {"pid": entry.observer_pid} if observing else None,
             "recording": entry.recording,
             "log": entry.log,
+            "keys": str(entry.home.path) if entry.secure else None,
         }
 
     def kill(self, agent_id: str) -> None:
-        address = self._address(agent_id)
-        member = self._member_at(address)
-        if member is None:
-            control.ask([address], "kill", patience_s=0.5)
-        else:
-            self._site(member).kill(member.pid)
-        self._await(f"agent {agent_id!r} is still alive", lambda: self._has_ended(address))
+        roll = self._roll()
+        address = roll.address(agent_id)
+        member = roll.member_at(address)
+        host = self._entry.hosts[member.host] if member else None
+        if member and host and not host.remote:
+            Site(str(host.site)).kill(member.pid)
+        elif not roll.ask([address], "kill") and member and host:
+            self._visit(host, "kill", pid=member.pid)  # a stopped process obeys no command
+        self._await(f"agent {agent_id!r} is still alive", lambda: roll.has_ended(address))
 
     def leave(self, agent_id: str) -> None:
-        address = self._address(agent_id)
-        self._command(agent_id, address, "leave")
-        self._await(f"agent {agent_id!r} has not left", lambda: self._has_ended(address))
+        roll = self._roll()
+        address = self._command(roll, agent_id, "leave")
+        self._await(f"agent {agent_id!r} has not left", lambda: roll.has_ended(address))
 
     def link(self, one: str, other: str) -> None:
         self._rewire("link", one, other)
@@ -83,57 +84,108 @@ class Cluster:
         self._rewire("unlink", one, other)
 
     def spawn(
-        self, agent_id: str, state: Sequence[float], neighbors: Iterable[str], **weights: Any
+        self,
+        agent_id: str,
+        state: Sequence[float],
+        neighbors: Iterable[str],
+        host: str | None = None,
+        **own: Any,
     ) -> int:
         """Start an agent, and return its process id once it has linked with its neighbors."""
-        if len(state) != len(self._template.state):
-            raise InputError(
-                f"the state has {len(state)} coordinate(s), but this cluster's have "
-                f"{len(self._template.state)}"
-            )
+        if self._seeds:
+            raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
+        template = AgentConfig.from_plain(self._roll().entry.template)
+        if len(state) != len(template.state):
+            sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
+            raise InputError(f"the state has {sizes}")
         with registry.locked(self._entry.home.path):
-            entry = self._refresh()
-            if self._locate(agent_id, crawl=True) is not None:
-                raise InputError(
-                    f"agent {agent_id!r} is alive in {entry.name!r}; choose another id"
-                )
-            links = tuple(Neighbor(self._address(name)) for name in dict.fromkeys(neighbors))
-            config = replace(
-                self._template, id=agent_id, state=tuple(state), neighbors=links, **weights
-            )
-            member = self._launch(config, next(iter(entry.hosts)))
-            dead = [m for m in entry.members if m.id == agent_id or not self._lives(m)]
-            forgotten = {m for m in dead if m.id == agent_id and not self._lives(m)}
-            forgotten.update(m for m in dead[:-MAX_DEAD_MEMBERS] if not self._lives(m))
-            entry.members = [*(m for m in entry.members if m not in forgotten), member]
-            entry.save()
+            roll = self._roll()
+            if roll.locate(agent_id, thoroughly=True) is not None:
+                raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
+            addresses = [roll.address(name) for name in dict.fromkeys(neighbors)]
+            beside = [member for member in map(roll.member_at, addresses) if member]
+            config = replace(template, id=agent_id, state=tuple(state), **own)
+            config = replace(config, neighbors=tuple(map(Neighbor, addresses)))
+            member = self._launch(config, self._host(host, beside), beside)
+            self._enrol(member)
 
-        def linked() -> bool:
-            answer = self._ask([member.address], "status").get(member.address)
-            return not self._lives(member) or bool(
-                answer and answer["joined"] and not answer["pending"]
+        def joined() -> bool:
+            answer = roll.ask([member.address], "status").get(member.address)
+            return (
+                answer["joined"] and not answer["pending"]
+                if answer
+                else not self._entry.living([member])
             )
 
-        self._await(f"agent {agent_id!r} runs, but has not yet joined", linked)
+        self._await(f"agent {agent_id!r} runs, but has not yet joined", joined)
         return member.pid
 
     def down(self) -> None:
-        entry = self._refresh()
-        self._ask([member.address for member in entry.members if self._lives(member)], "halt")
-        for site in entry.sites:
-            site.clear(HALT_GRACE_S)
+        roll, entry = self._roll(), self._entry
+        with ThreadPoolExecutor(32) as pool, ExitStack() as cleanup:
+            # A visitor keeps its host's directory, and the log in it, past the agents' end.
+            crews = {host.name: Crew() for host in entry.hosts.values() if host.remote}
+            for crew in crews.values():
+                cleanup.callback(crew.abandon)
+            problems = dict(zip(crews, pool.map(self._enter, crews, crews.values()), strict=True))
+            roll.ask([*self._seeds, *(member.address for member in entry.living())], "halt")
+            for site in entry.sites:
+                site.clear(HALT_GRACE_S)
+            entered = [name for name in crews if problems[name] is None]
+            list(pool.map(self._clear, entered, [crews[name] for name in entered]))
+        if self._seeds:
+            return
+        # A lost Dask worker has taken its agents along.
+        unreached = [p for name, p in problems.items() if p and not entry.hosts[name].worker]
         if entry.observer_pid is not None:
             entry.home.kill(entry.observer_pid, signal.SIGTERM)
-        entry.home.clear(grace_s=CHANGE_S)
+        entry.home.wait(CHANGE_S)
+        if not unreached:
+            entry.home.clear(grace_s=0)
         if entry.recording:
             Writer.seal(entry.recording)
+        if unreached:
+            raise RunError(f"{unreached[0]}. Agents may be left there; run `lqmesh down` again")
 
-    def _launch(self, config: AgentConfig, host: str) -> Member:
-        with open(self._entry.log or self._entry.home.path / "log", "ab") as log:
-            crew = Crew(lambda line: None, log, lambda: False)
+    def _enter(self, name: str, crew: Crew) -> str | None:
+        """Start a keeper on a remote host, or say why that failed."""
+        try:
+            crew.open([self._entry.hosts[name]])
+        except LqmeshError as error:
+            return str(error)
+        return None
+
+    def _clear(self, name: str, crew: Crew) -> None:
+        log = crew.request("clear", {name: {"grace_s": HALT_GRACE_S}})[name]["log"]
+        if log and self._entry.log:
+            with open(self._entry.log, "ab") as file:
+                file.write(f"--- host {name} ---\n".encode() + log)
+
+    def _visit(self, host: Host, kind: str, **fields: Any) -> Message:
+        """Have a keeper on a remote host do one thing."""
+        crew = Crew()
+        try:
+            crew.open([host])
+            return crew.request(kind, {host.name: fields})[host.name]
+        finally:
+            crew.abandon()
+
+    def _host(self, name: str | None, beside: list[Member]) -> Host:
+        hosts = self._entry.hosts
+        if name is not None and name not in hosts:
+            raise InputError(f"there is no host {name!r}; {suggestion(name, hosts, 'hosts')}")
+        return hosts[name or (beside[0].host if beside else next(iter(hosts)))]
+
+    def _launch(self, config: AgentConfig, host: Host, neighbors: list[Member]) -> Member:
+        entry = self._entry
+        with open(entry.log or entry.home.path / "log", "ab") as log:
+            crew = Crew(log=log)
             try:
-                crew.open({host: self._entry.hosts[host]})
-                [member] = crew.fork([(config.id, host)])
+                crew.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
+                [member] = crew.fork([(config.id, host.name)])
+                for route in survey_routes(crew.request, [(host.name, n) for n in neighbors]):
+                    if route.problem:
+                        raise RunError(route.complaint)
                 crew.configure(member, replace(config, address=member.address))
                 crew.await_ready(CHANGE_S)
                 crew.go(lead_s=0.0)
@@ -143,89 +195,51 @@ class Cluster:
                 raise
         return member
 
+    def _enrol(self, newcomer: Member) -> None:
+        entry = self._entry
+        living = entry.living()
+        dead = [member for member in entry.members if member not in living]
+        replaced = (m for m in dead if m.id == newcomer.id or m.address == newcomer.address)
+        forgotten = {*dead[:-MAX_DEAD_MEMBERS], *replaced}
+        kept = [m for m in entry.members if m not in forgotten and m.address != newcomer.address]
+        entry.members = [*kept, newcomer]
+        entry.save()
+
     def _rewire(self, verb: str, one: str, other: str) -> None:
         if one == other:
             raise InputError(f"{verb} needs two different agents")
-        addresses = {name: self._address(name) for name in (one, other)}
+        roll = self._roll()
+        addresses = {name: roll.address(name) for name in (one, other)}
 
         def ends_linked() -> list[bool]:
-            answers = self._ask(addresses.values(), "status").values()
+            answers = roll.ask(addresses.values(), "status").values()
             return [not {one, other}.isdisjoint(answer["neighbors"]) for answer in answers]
 
         for name, peer in (one, other), (other, one):
-            self._command(name, addresses[name], verb, addresses[peer])
+            self._command(roll, name, verb, addresses[peer])
         wanted = [verb == "link"] * 2
         self._await(f"{one!r} and {other!r} are not yet {verb}ed", lambda: ends_linked() == wanted)
 
-    def _command(self, agent_id: str, address: str, verb: str, argument: Any = None) -> None:
-        if not self._ask([address], verb, argument) and not self._has_ended(address):
+    def _command(self, roll: Roll, agent_id: str, verb: str, argument: Any = None) -> str:
+        address = roll.address(agent_id)
+        if not roll.ask([address], verb, argument) and not roll.has_ended(address):
             raise RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")
+        return address
 
     def _await(self, complaint: str, done: Callable[[], bool]) -> None:
-        seconds = CHANGE_S + 4 * self._template.timing.wall_period_s
+        timing = self._entry.template.get("timing", {})
+        seconds = CHANGE_S + (4 * timing["period"] / timing["speed"] if timing.get("speed") else 0)
         deadline_s = time.monotonic() + seconds
         while not done():
             if time.monotonic() > deadline_s:
                 raise RunError(f"{complaint} after {seconds:g} s; see `lqmesh status`")
             time.sleep(0.01)
 
-    # Finding agents
-
-    def _refresh(self) -> Entry:
-        self._entry = Entry.load(self._entry.name)
-        if not self._entry.template:
-            raise InputError(f"the cluster {self._entry.name!r} is not running")
-        return self._entry
-
-    def _site(self, member: Member) -> Site:
-        return Site(self._entry.hosts[member.host]["site"])
-
-    def _lives(self, member: Member) -> bool:
-        return self._site(member).holds(member.pid)
-
-    def _member_at(self, address: str) -> Member | None:
-        return next((m for m in reversed(self._entry.members) if m.address == address), None)
-
-    def _has_ended(self, address: str) -> bool:
-        member = self._member_at(address)
-        return not self._lives(member) if member else not self._ask([address], "status")
-
-    def _ask(self, addresses: Iterable[str], verb: str, argument: Any = None) -> dict[str, Status]:
-        members = {member.address: member for member in self._entry.members}
-        return control.ask(
-            addresses,
-            verb,
-            argument,
-            patience_s=1.0,
-            expected=lambda address: address not in members or self._lives(members[address]),
-        )
-
-    def _survey(self) -> dict[str, Status]:
-        """Ask every agent for its status, and those too that only their neighbors know of."""
-        answers: dict[str, Status] = {}
-        asked = {member.address for member in self._entry.members if not self._lives(member)}
-        unasked = {member.address for member in self._entry.members if self._lives(member)}
-        while unasked:
-            answers |= self._ask(unasked, "status")
-            asked |= unasked
-            unasked = {a for answer in answers.values() for a in answer["addresses"]} - asked
-        return answers
-
-    def _locate(self, agent_id: str, crawl: bool = False) -> str | None:
-        holders = [m.address for m in self._entry.members if m.id == agent_id and self._lives(m)]
-        if len(holders) == 1 and not crawl:
-            return holders[0]
-        answers = self._survey()
-        # A scripted newcomer is a process from the start, but holds its id only once it joins.
-        joined = [
-            a for a, answer in answers.items() if answer["id"] == agent_id and answer["joined"]
-        ]
-        return next(iter(joined + holders), None)
-
-    def _address(self, agent_id: str) -> str:
-        members = self._refresh().members
-        if (address := self._locate(agent_id)) is None:
-            alive = [member.id for member in members if self._lives(member)]
-            hint = suggestion(agent_id, alive, "live agents") if alive else "none is alive"
-            raise InputError(f"there is no live agent {agent_id!r} in {self._entry.name!r}; {hint}")
-        return address
+    def _roll(self) -> Roll:
+        """Read the entry anew, since another command may have changed it."""
+        if not self._seeds:
+            entry = Entry.load(self.name)
+            if not entry.template:
+                raise InputError(f"the cluster {self.name!r} is not running")
+            self._entry = entry
+        return Roll(self._entry, self._key, self._seeds)

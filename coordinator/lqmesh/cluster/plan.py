@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from typing import TypeVar
 
 from lqmesh.scenario import schema
 from lqmesh.scenario.model import Scenario
@@ -17,11 +18,19 @@ from lqmesh_agent.config import (
     Window,
 )
 
+_T = TypeVar("_T")
+
 
 def launched_lives(scenario: Scenario) -> dict[int, Life]:
     """Return the processes that the run needs, by their number in the timeline."""
     last = NEVER if scenario.periods is None else scenario.periods
     return {i: life for i, life in enumerate(scenario.timeline.lives) if life.first <= last}
+
+
+def linked_pairs(scenario: Scenario, members: dict[int, _T]) -> list[tuple[_T, _T]]:
+    """Return the pairs of members that are linked at any time."""
+    spans = (s for s in scenario.timeline.spans if s.one in members and s.other in members)
+    return [(members[span.one], members[span.other]) for span in spans]
 
 
 def newcomer_template(scenario: Scenario, run: str) -> AgentConfig:

@@ -12,8 +12,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from lqmesh.cluster.hosts import Host
 from lqmesh.scenario.problems import some
+from lqmesh_agent import probes
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.keys import Key
 from lqmesh_agent.sites import Site, make_private
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
@@ -54,8 +57,8 @@ class Entry:
     name: str
     foreground: bool = False
     template: dict[str, Any] = field(default_factory=dict)
-    hosts: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """Each host's settings for a keeper, with its `site`."""
+    hosts: dict[str, Host] = field(default_factory=dict)
+    secure: bool = False
     members: list[Member] = field(default_factory=list)
     observer_pid: int | None = None
     recording: str | None = None
@@ -67,11 +70,23 @@ class Entry:
 
     @property
     def sites(self) -> list[Site]:
-        return [Site(host["site"]) for host in self.hosts.values() if host["site"]]
+        return [Site(host.site) for host in self.hosts.values() if host.site and not host.remote]
 
     @property
     def running(self) -> bool:
-        return any(site.occupied for site in (self.home, *self.sites))
+        here = any(site.occupied for site in (self.home, *self.sites))
+        return here or (not self.foreground and bool(self.living()))
+
+    def living(self, members: list[Member] | None = None) -> set[Member]:
+        """Return the members that may be alive. Afar, only a refused connection proves death."""
+        members = self.members if members is None else members
+        afar = {member for member in members if self.hosts[member.host].remote}
+        answers = probes.reach((member.address for member in afar), seconds=0.5)
+        here = {m for m in set(members) - afar if Site(str(self.hosts[m.host].site)).holds(m.pid)}
+        return here | {member for member in afar if answers[member.address] != probes.REFUSED}
+
+    def key(self, role: str) -> Key | None:
+        return Key.load(self.home.path / f"{role}.key", role) if self.secure else None
 
     def save(self) -> None:
         draft = self.home.path / f"{os.getpid()}.draft"
@@ -85,6 +100,7 @@ class Entry:
         except (FileNotFoundError, NotADirectoryError):
             return cls(name)
         entry.members = [Member(*member) for member in entry.members]
+        entry.hosts = {name: Host(**host) for name, host in vars(entry)["hosts"].items()}
         return entry
 
     def erase(self) -> None:

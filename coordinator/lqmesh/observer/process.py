@@ -10,8 +10,10 @@ from zmq.utils.monitor import recv_monitor_message
 
 from lqmesh.observer.recorder import Recorder
 from lqmesh_agent import wire
+from lqmesh_agent.channel import parent_channel
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.keeper import own_channel, raise_descriptor_limit
+from lqmesh_agent.keeper import raise_descriptor_limit
+from lqmesh_agent.keys import OBSERVER, Key
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.sites import Site
@@ -23,7 +25,9 @@ QUIET_S = 1.0
 
 
 class Observer:
-    def __init__(self, path: Path, addresses: list[str], lifeline: Lifeline) -> None:
+    def __init__(
+        self, path: Path, addresses: list[str], lifeline: Lifeline, key: Key | None
+    ) -> None:
         self._path = path
         self._lifeline = lifeline
         self._signals = StopSignals()
@@ -34,7 +38,7 @@ class Observer:
         self._socket = make_socket(self._context, zmq.SUB)
         self._socket.subscribe(wire.OBSERVER_TOPIC)
         self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._dialer = Dialer(self._socket)
+        self._dialer = Dialer(self._socket, key)
         for address in addresses:
             self._dialer.dial(address)
         self._poller = zmq.Poller()
@@ -117,18 +121,23 @@ class Observer:
 
 def main() -> None:
     raise_descriptor_limit()
-    lifeline = Lifeline(own_channel())
+    lifeline = Lifeline(parent_channel())
     while not (orders := lifeline.orders()):
         pass
     if orders[0]["kind"] != "configure" or len(orders) > 1:
         return
     order = orders[0]
-    Site(order["site"]).enlist()
+    home = Site(order["site"])
+    home.enlist()
     try:
-        Observer(Path(order["path"]), order["addresses"], lifeline).run()
+        key = Key.load(home.path / "observer.key", OBSERVER) if order["secure"] else None
+        Observer(Path(order["path"]), order["addresses"], lifeline, key).run()
     except LqmeshError as error:
         lifeline.log(str(error))
         raise SystemExit(1) from None
+    finally:
+        if lifeline.tethered:
+            home.withdraw()  # if the launcher was killed, its keys must not outlive the run
 
 
 if __name__ == "__main__":

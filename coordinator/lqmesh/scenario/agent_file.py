@@ -1,7 +1,8 @@
 """The settings of one agent that is started by hand, from its own file and from flags."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
@@ -9,15 +10,48 @@ from lqmesh.scenario import schema
 from lqmesh.scenario.loading import naming, read_toml
 from lqmesh.scenario.problems import validate
 from lqmesh.scenario.timeline import boundary
-from lqmesh_agent.addresses import normalize
-from lqmesh_agent.config import NEVER, AgentConfig, Neighbor, Timing
+from lqmesh_agent import config as told
+from lqmesh_agent.addresses import host_and_port, normalize
+from lqmesh_agent.config import ALWAYS, NEVER, AgentConfig, Neighbor, Timing
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.keys import AGENT, Key
+
+Period = Annotated[int, Field(ge=0, le=NEVER)]
+
+
+class ScriptedLink(schema.Table):
+    address: str
+    windows: list[Annotated[list[Period], Field(min_length=1, max_length=2)]] = Field(min_length=1)
+    """Each is [first period] or [first period, first period without]."""
+
+
+class OwnEvent(schema.Table):
+    period: Period
+    action: told.EventAction
+    duration_s: schema.Seconds = 0.0
+    cut_off: list[schema.Id] = Field(default_factory=list)
+
+
+class LinkFaults(schema.Table):
+    loss: schema.Chance = 0.0
+    duplicate: schema.Chance = 0.0
+    delay_s: schema.Seconds = 0.0
+    jitter_s: schema.Seconds = 0.0
+
+
+class Faults(schema.Table):
+    seed: schema.Seed = 0
+    default: LinkFaults = Field(default_factory=LinkFaults)
+    by_sender: dict[str, LinkFaults] = Field(default_factory=dict)
 
 
 class AgentFile(schema.Control):
     id: schema.Id
     listen: str
     state: schema.State
+    advertise: str | None = None
+    key: str | None = None
+    insecure: bool = False
     neighbors: list[str] = Field(default_factory=list)
     speed: schema.Speed = 1.0
     duration: schema.Positive | None = None
@@ -26,30 +60,73 @@ class AgentFile(schema.Control):
     patience: schema.Seconds = Timing.patience_s
     heal: bool = False
     run: str = Field("", max_length=64)
+    first_period: Period = 0
+    links: list[ScriptedLink] = Field(default_factory=list)
+    events: list[OwnEvent] = Field(default_factory=list)
+    faults: Faults | None = None
 
 
-def load_agent(path: Path | None, flags: dict[str, Any]) -> AgentConfig:
+class OwnSettings(NamedTuple):
+    config: AgentConfig
+    bind: str
+    key: Key | None
+    insecure: bool
+
+
+def load_agent(path: Path | None, flags: dict[str, Any]) -> OwnSettings:
     with naming(path or "lqmesh agent"):
         keys = (read_toml(path) if path else {}) | flags
-        if "neighbors" in flags:
-            keys["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")]
         required = [name for name, field in AgentFile.model_fields.items() if field.is_required()]
         if path is None and (missing := [f"--{name}" for name in required if name not in keys]):
             raise InputError(f"give {', '.join(missing)}, or a file that holds them")
-        return _config(validate(AgentFile, keys))
+        file = validate(AgentFile, keys)
+        folder = path.parent if path and "key" not in flags else Path()
+        key = Key.load(folder / file.key, AGENT) if file.key else None
+        return OwnSettings(_config(file), normalize(file.listen), key, file.insecure)
 
 
 def _config(file: AgentFile) -> AgentConfig:
-    address = normalize(file.listen)
-    neighbors = dict.fromkeys(map(normalize, file.neighbors))
-    if address in neighbors:
+    address = normalize(file.advertise or file.listen)
+    if address.startswith("tcp://") and host_and_port(address)[0] in ("0.0.0.0", "::"):
+        raise InputError(f"neighbors cannot dial {address}; add --advertise HOST:PORT")
+    windows = dict.fromkeys(map(normalize, file.neighbors), ALWAYS)
+    for link in file.links:
+        windows[normalize(link.address)] = tuple(
+            sorted((w[0], [*w, NEVER][1]) for w in link.windows)
+        )
+    if address in windows:
         raise InputError(f"neighbors holds the agent's own address, {address}; remove it")
     last = NEVER if file.duration is None else boundary(file.duration, file.period)
     speed = None if file.speed == "max" else file.speed
     timing = Timing(file.period, speed, last, file.wait, file.timeout, file.patience)
-    return AgentConfig(
+    config = AgentConfig(
         *(file.id, address, file.state, file.q, file.r, file.alpha, timing),
         run=file.run,
-        neighbors=tuple(map(Neighbor, neighbors)),
+        neighbors=tuple(Neighbor(*item) for item in windows.items()),
+        first_period=file.first_period,
         heal=file.heal,
     )
+    return AgentConfig.from_plain(config.to_plain() | file.model_dump(include={"events", "faults"}))
+
+
+def agent_tables(config: AgentConfig) -> dict[str, Any]:
+    """Return the contents of a file that `load_agent` reads back as this configuration."""
+    timing = config.timing
+    tables: dict[str, Any] = {"id": config.id, "run": config.run, "listen": config.address}
+    tables["neighbors"] = [n.address for n in config.neighbors if n.windows == ALWAYS]
+    tables["state"] = config.state[0] if len(config.state) == 1 else config.state
+    tables |= {"q": config.q, "r": config.r, "alpha": config.alpha, "period": timing.period}
+    tables |= {"speed": timing.speed or "max", "wait": timing.wait, "timeout": timing.timeout_s}
+    optional = {
+        "duration": timing.last_period < NEVER and timing.last_period * timing.period,
+        "heal": config.heal,
+        "first_period": config.first_period,
+        "links": [
+            {"address": n.address, "windows": [[k for k in w if k < NEVER] for w in n.windows]}
+            for n in config.neighbors
+            if n.windows != ALWAYS
+        ],
+        "events": [asdict(event) for event in config.events],
+        "faults": config.faults and asdict(config.faults),
+    }
+    return tables | {name: value for name, value in optional.items() if value}

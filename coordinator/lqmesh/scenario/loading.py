@@ -1,6 +1,7 @@
 """From a scenario file, or its tables, to a checked `Scenario`."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from lqmesh.scenario import generators, schema
 from lqmesh.scenario.graph_files import read_graph
 from lqmesh.scenario.model import Scenario
 from lqmesh.scenario.network import Network, Warn, natural_order, simplify
-from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent, validate
+from lqmesh.scenario.problems import exactly_one, only_keys, suggestion, unknown_agent, validate
 from lqmesh.scenario.states import by_agent, resolve_states, table_ids
 from lqmesh.scenario.text import read_text
 from lqmesh.scenario.timeline import boundary
@@ -67,12 +68,35 @@ def resolve(tables: dict[str, Any], name: str, folder: Path) -> Scenario:
         if strangers := set(link.between).difference(ids):
             raise unknown_agent(f"faults.links[{number}].between", min(strangers), ids)
     scenario = Scenario(
-        name, file.control, file.run, network, states, agents, file.events, file.faults, warnings
+        name,
+        file.control,
+        file.run,
+        network,
+        states,
+        agents,
+        file.events,
+        file.faults,
+        file.hosts,
+        warnings,
     )
     _check_script(scenario)
+    _check_hosts(scenario)
     if len(network.parts) > 1:
         warnings.append(f"the graph has {len(network.parts)} parts, and each agrees on its own")
     return scenario
+
+
+def _check_hosts(scenario: Scenario) -> None:
+    hosts = scenario.hosts
+    for name, host in hosts.items():
+        if not re.fullmatch(r"\w[\w.:@-]*", name):
+            raise InputError(f"hosts.{name!r}: a host's name takes letters, digits, '.' and '-'")
+        if host.local and host.address is None:
+            raise InputError(f"hosts.{name}.address is missing; say how the others reach it")
+    for agent_id, agent in scenario.agents.items():
+        if agent.host is not None and agent.host not in hosts:
+            hint = suggestion(agent.host, hosts, "hosts") if hosts else "list it under [hosts]"
+            raise InputError(f"agents.{agent_id}.host: there is no host {agent.host!r}; {hint}")
 
 
 def _check_script(scenario: Scenario) -> None:

@@ -20,6 +20,7 @@ class Scenario:
     agents: dict[str, schema.Agent]
     events: list[schema.Event]
     faults: schema.Faults | None
+    hosts: dict[str, schema.Host]
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -59,6 +60,7 @@ class Scenario:
             },
             "states": {"values": self.states.tolist()},
             "agents": {agent_id: given(agent) for agent_id, agent in self.agents.items()},
+            "hosts": {name: given(host) for name, host in self.hosts.items()},
             "events": [given(event) for event in self.events],
         }
         return tables | ({"faults": given(self.faults)} if self.faults else {})

@@ -28,6 +28,7 @@ _FAULTS = {
     "too_short": "must have {min_length} items",
     "too_long": "must have {max_length} items",
     "literal_error": "must be {expected}",
+    "string_pattern_mismatch": "must be a name or an address",
     "value_error": "{error}",
 }
 

@@ -4,7 +4,7 @@ import math
 import unicodedata
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from lqmesh_agent.wire import MAX_MAGNITUDE, MAX_STATE_SIZE, MAX_TEXT_LENGTH
 
@@ -41,6 +41,12 @@ def as_speed(value: Any) -> float | Literal["max"]:
     return float(value)
 
 
+def _ascending(ports: list[int]) -> list[int]:
+    if ports[0] > ports[1]:
+        raise ValueError("must be [lowest, highest]")
+    return ports
+
+
 def _accepts(*forms: dict[str, Any]) -> WithJsonSchema:
     return WithJsonSchema({"anyOf": list(forms)})
 
@@ -64,6 +70,14 @@ Count = Annotated[int, Field(ge=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
+Ports = Annotated[
+    list[Annotated[int, Field(ge=1, le=65535)]],
+    Field(min_length=2, max_length=2),
+    AfterValidator(_ascending),
+]
+Word = Annotated[str, Field(pattern=r"^[^\s\x00-]\S*$", max_length=200)]
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
@@ -83,6 +97,9 @@ class Run(Table):
     timeout: float = Field(2.0, ge=0.05, le=86400, description="Wall seconds of silence to evict.")
     heal: bool = Field(False, description="Link the neighbors of a lost agent among themselves.")
     transport: Literal["ipc", "tcp"] = Field("ipc", description="How agents on one host connect.")
+    # The default lies below the ephemeral range, where a redial can connect a port to itself.
+    ports: Ports = Field([20000, 29999], description="The TCP ports that agents may listen on.")
+    lease: float = Field(60.0, ge=1, le=86400, description="Seconds that hosts outlast a launcher.")
 
 
 GraphKind = Literal[
@@ -128,6 +145,17 @@ class Agent(Table):
     q: Positive | None = None
     r: Positive | None = None
     alpha: Positive | None = None
+    host: str | None = None
+
+
+class Host(Table):
+    ssh: Word | None = Field(None, description="The SSH destination; the host's name by default.")
+    ssh_options: list[str] = Field([], description="More arguments for ssh.")
+    python: str = Field("python3", description="The Python that has lqmesh there.")
+    local: bool = Field(False, description="This host is the launching machine: no SSH.")
+    address: Word | None = Field(None, description="The name or number by which others reach it.")
+    bind: Word | None = Field(None, description="The address to listen on, if it differs.")
+    ports: Ports | None = None
 
 
 class Event(Table):
@@ -166,5 +194,6 @@ class ScenarioFile(Table):
     graph: Graph
     states: States
     agents: dict[str, Agent] = {}
+    hosts: dict[str, Host] = {}
     events: list[Event] = []
     faults: Faults | None = None

@@ -1,0 +1,62 @@
+"""One file for each agent, to start by hand."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+
+import tomli_w
+
+from lqmesh.cluster import plan
+from lqmesh.cluster.hosts import Host, listed_hosts, local_host, place
+from lqmesh.files import cannot_write
+from lqmesh.scenario.agent_file import agent_tables
+from lqmesh.scenario.model import Scenario
+from lqmesh_agent import addresses, keys
+from lqmesh_agent.errors import InputError
+
+
+def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:
+    """Write the files, and the keys if any are needed. Return each file's address."""
+    hosts = {host.name: host for host in listed_hosts(scenario) or [local_host(scenario)]}
+    placement, lives = place(scenario, list(hosts)), plan.launched_lives(scenario)
+    taken: Counter[str] = Counter()
+    ports = {i: _next_port(hosts[placement[i]], taken) for i in lives}
+    where = {
+        i: addresses.tcp_address(hosts[placement[i]].address or "127.0.0.1", ports[i])
+        for i in lives
+    }
+    secure = bool(scenario.hosts) and not insecure
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is not an empty folder; choose a new one")
+    written, names = {}, Counter[str]()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if secure:
+            keys.write_keys(folder)
+        for i, config in plan.agent_configs(scenario, os.urandom(4).hex(), where).items():
+            tables, host = agent_tables(config), hosts[placement[i]]
+            if host.bind or not addresses.is_numeric(host.address or "127.0.0.1"):
+                listen = addresses.tcp_address(host.bind or "0.0.0.0", ports[i])
+                tables |= {"listen": listen, "advertise": config.address}
+            tables |= {"key": "agent.key"} if secure else {"insecure": True} if insecure else {}
+            path = folder / _file_name(config.id, names)
+            path.write_text(tomli_w.dumps(tables), encoding="utf-8")
+            written[path] = config.address
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    return written
+
+
+def _next_port(host: Host, taken: Counter[str]) -> int:
+    port = host.ports[0] + taken[str(host.address)]
+    taken[str(host.address)] += 1
+    if port > host.ports[1]:
+        raise InputError(f"{host} has more agents than ports; widen `ports`")
+    return port
+
+
+def _file_name(agent_id: str, used: Counter[str]) -> str:
+    stem = "agent-" + re.sub(r"[^\w-]", "_", agent_id)[:50]
+    used[stem.lower()] += 1  # some file systems ignore case
+    return f"{stem}.toml" if used[stem.lower()] == 1 else f"{stem}.{used[stem.lower()]}.toml"
