@@ -151,3 +151,26 @@ class Lab:
 
     def litter(self):
         return [p for p in self.runtime.rglob("*") if p.name != f"lqmesh.{os.getuid()}"]
+
+
+def whole(path):
+    """Return a recording as one window."""
+    with Recording(path) as recording:
+        return recording.window(0, recording.extent().stop)
+
+
+def by_id(window, values):
+    """Return {id: [period, coordinate]}; an id that came back has both its lives in one."""
+    columns = {}
+    for column, agent in enumerate(window.agents):
+        columns[agent.id] = np.fmax(columns.get(agent.id, np.nan), values[:, column])
+    return columns
+
+
+def assert_same_runs(one, other):
+    one, other = whole(one), whole(other)
+    for name in "states", "references", "extras":
+        ours, theirs = (by_id(window, getattr(window, name)) for window in (one, other))
+        assert list(ours) == list(theirs)
+        for agent_id in ours:
+            np.testing.assert_allclose(ours[agent_id], theirs[agent_id], rtol=0, atol=1e-12)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from lqmesh_agent import wire
 from lqmesh_agent.config import AgentConfig, Event, Neighbor
+from lqmesh_agent.model import Model
 from lqmesh_agent.plants import make_body
 from lqmesh_agent.protocol.node import Node
 from lqmesh_agent.protocol.output import Dial, Exit, HangUp
@@ -89,7 +90,13 @@ class Network:
         neighbors = [n if isinstance(n, Neighbor) else Neighbor(self.address(n)) for n in neighbors]
         address = self.address(name or agent_id)
         config = AgentConfig(
-            agent_id, address, (state,), 2.0, 1.0, 0.01, timing, neighbors=tuple(neighbors), **more
+            agent_id,
+            address,
+            (state,),
+            Model(2.0, 1.0, 0.01),
+            timing,
+            neighbors=tuple(neighbors),
+            **more,
         )
         process = Process(self, config, gated)
         self.processes.append(process)

@@ -11,9 +11,9 @@ from lqmesh_agent import notices
 from lqmesh_agent.berths import Berth
 from lqmesh_agent.channel import Channel
 from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.errors import LqmeshError
+from lqmesh_agent.errors import InputError, LqmeshError
 from lqmesh_agent.lifeline import Lifeline
-from lqmesh_agent.runtime import Runtime
+from lqmesh_agent.runtime import run_agent
 from lqmesh_agent.sites import Site
 
 
@@ -27,14 +27,18 @@ def live(site: Site, berth: Berth, lifeline_fd: int) -> NoReturn:
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
             config = AgentConfig.from_plain(msgpack.unpackb(orders[0]["config"]))
-            Runtime(config, berth, lifeline).run()
+            run_agent(config, berth, lifeline)
         status = 0
     except BaseException as error:
         plain = isinstance(error, LqmeshError)
         reason = str(error) if plain else traceback.format_exception_only(error)[-1].strip()
         if lifeline.channel:
             lifeline.tell_once(
-                "result", ending="crashed", reason=reason, trace=traceback.format_exc()
+                "result",
+                ending="crashed",
+                reason=reason,
+                bad_input=isinstance(error, InputError),
+                trace=traceback.format_exc(),
             )
         else:
             notices.log(traceback.format_exc())

@@ -3,13 +3,15 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
+from lqmesh_agent.model import Model
+
 NEVER = 2**62
 """A period that no run reaches."""
 
 Window = tuple[int, int]
 """The periods `start <= k < stop` in which a link counts."""
 
-EventAction = Literal["kill", "leave", "pause", "partition"]
+EventAction = Literal["kill", "leave", "pause", "partition", "tune"]
 
 ALWAYS: tuple[Window, ...] = ((0, NEVER),)
 
@@ -52,6 +54,7 @@ class Event:
     action: EventAction
     duration_s: float = 0.0
     cut_off: tuple[str, ...] = ()
+    weights: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,7 @@ class AgentConfig:
     id: str
     address: str
     state: tuple[float, ...]
-    q: float
-    r: float
-    alpha: float
+    model: Model
     timing: Timing
     run: str = ""
     """The run's name. An agent with none may link to any run."""
@@ -88,14 +89,20 @@ class AgentConfig:
     heal: bool = False
     faults: Faults | None = None
 
+    @property
+    def sample_size(self) -> int:
+        """Metropolis weights need each neighbor's degree, which travels as one more coordinate."""
+        return len(self.state) + (self.model.averaging == "metropolis")
+
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self) | {"model": self.model.to_plain()}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         """Undo `to_plain`, for a value that came from the launcher."""
         nested: dict[str, Any] = {
             "state": tuple(plain["state"]),
+            "model": Model.from_plain(plain["model"]),
             "timing": Timing(**plain["timing"]),
             "neighbors": tuple(
                 Neighbor(n["address"], tuple((start, stop) for start, stop in n["windows"]))

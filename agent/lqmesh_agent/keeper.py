@@ -5,6 +5,7 @@ and shares most of its memory. It starts agents, reports how they end and cleans
 """
 
 import gc
+import importlib
 import math
 import os
 import resource
@@ -65,7 +66,7 @@ class Keeper:
         self._owner: Channel | None = owner
         self._selector = selectors.DefaultSelector()
         self._selector.register(owner, selectors.EVENT_READ)
-        self._signals = StopSignals()
+        self._signals = StopSignals.of_process()
         self._selector.register(self._signals, selectors.EVENT_READ)
         self._children: dict[int, Child] = {}
         self._settings = Settings()
@@ -182,7 +183,9 @@ class Keeper:
             os.dup2(log, 2)
         return {"site": str(self._site.path)}
 
-    def _on_fork(self, count: int) -> Message:
+    def _on_fork(self, count: int, preload: list[str]) -> Message:
+        for module in preload:
+            importlib.import_module(module)
         free = self._berths()
         gc.freeze()  # a collection would write to every shared page
         forked = [self._fork(next(free)) for _ in range(count)]

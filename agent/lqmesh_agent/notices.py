@@ -17,6 +17,8 @@ _PHRASES = {
     "skipped": "skipped to period {to}",
     "pause": "pauses for {seconds} s",
     "partition": "is partitioned for {seconds} s",
+    "tuned": "took new weights",
+    "diverged": "stopped the run",
     "killed": "was killed by the script",
     "vanished": "vanished",
     "gap": "has a gap in its recording",

@@ -1,33 +1,71 @@
-"""Dynamics: what an agent samples, and how it moves through one period."""
+"""What the protocol controls, and the paper's own agent, which needs no numpy."""
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import tracking_gain
+from lqmesh_agent.model import Model
 from lqmesh_agent.wire import State
 
+DIVERGENCE = 1e100
 
-class Body(Protocol):
-    """The protocol's view of what it controls."""
 
-    state: State
+class PlantFailure(Exception):
+    """This agent cannot go on. The others can."""
+
+
+class Diverged(PlantFailure):
+    """The whole run is lost."""
+
+    def __str__(self) -> str:
+        return f"the run diverges: its state has passed {DIVERGENCE:g}; see `lqmesh analyze`"
+
+
+class Body:
+    state: Any
+    extras: list[float] | None = None
+    """More numbers for the present row: see `Model.extra_size`."""
+    watch_s = math.inf
+    """How often to ask for a `failure`."""
+
+    def sample(self, period_index: int, degree: int) -> State:
+        """Fix the state of this boundary, and return what the neighbors get of it."""
+        raise NotImplementedError
 
     def step(self, samples: list[Any]) -> State:
-        """Track the average of the neighbors' samples and its own; return that reference."""
+        """Move through one period on the neighbors' samples, and return what was held."""
+        raise NotImplementedError
+
+    def tune(self, weights: dict[str, Any]) -> None:
+        """Take new weights and recompute the gain, or raise InputError and keep the old."""
+        raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
-        """Return what a reader of the recording needs to rebuild the motion."""
+        """Return the model and the gains."""
+        raise NotImplementedError
+
+    def failure(self, now_s: float) -> str | None:
+        return None
+
+    def forgive(self, now_s: float) -> None:
+        """Do not blame the plant for a time in which the whole process stood still."""
+
+    def close(self) -> None:
+        """Stop the plant safely."""
 
 
-class Integrator:
+class Integrator(Body):
     """The paper's agent ẋ = g·(x − a), whose exact motion is x(τ) = a + e^(gτ)·(x − a)."""
 
     def __init__(self, config: AgentConfig) -> None:
-        self.state: Any = config.state[0]
-        self._config = config
-        self._gain = tracking_gain(config.q, config.r, config.alpha)
-        self._decay = math.exp(self._gain * config.timing.period)
+        self.state = config.state[0] if len(config.state) == 1 else list(config.state)
+        self._period = config.timing.period
+        self._solve(config.model)
+
+    def sample(self, period_index: int, degree: int) -> State:
+        state: State = self.state
+        return state
 
     def step(self, samples: list[Any]) -> State:
         state = self.state
@@ -37,17 +75,19 @@ class Integrator:
         self.state = reference + self._decay * (state - reference)
         return reference
 
+    def tune(self, weights: dict[str, Any]) -> None:
+        self._solve(self._model.tuned(weights))
+
     def describe(self) -> dict[str, Any]:
-        config = self._config
-        return {"gain": self._gain, "q": config.q, "r": config.r, "alpha": config.alpha}
+        return {"model": self._model.to_plain(), "gain": self._gain}
+
+    def _solve(self, model: Model) -> None:
+        self._model, self._gain = model, tracking_gain(model.q, model.r, model.alpha)
+        self._decay = math.exp(self._gain * self._period)
 
 
 class VectorIntegrator(Integrator):
     """One integrator for each coordinate."""
-
-    def __init__(self, config: AgentConfig) -> None:
-        super().__init__(config)
-        self.state = list(config.state)
 
     def step(self, samples: list[Any]) -> State:
         samples.append(self.state)
@@ -57,4 +97,25 @@ class VectorIntegrator(Integrator):
 
 
 def make_body(config: AgentConfig) -> Body:
-    return Integrator(config) if len(config.state) == 1 else VectorIntegrator(config)
+    if config.model.is_papers:
+        return Integrator(config) if len(config.state) == 1 else VectorIntegrator(config)
+    if config.model.driver:
+        from lqmesh_agent.hardware import HardwareBody
+
+        return HardwareBody(config)
+    from lqmesh_agent.bodies import SimulatedBody
+
+    return SimulatedBody(config.model, config.state, config.timing.period)
+
+
+def modules_for(model: Model) -> list[str]:
+    """Return what a keeper should load before it forks such an agent, for all forks to share."""
+    if model.is_papers:
+        return []
+    needs_scipy = model.kind == "linear" or model.has_own_law
+    clipped = model.kind == "linear" and bool(model.input_limit)
+    return [
+        "lqmesh_agent.hardware",
+        *["lqmesh_agent.riccati"] * needs_scipy,
+        *["scipy.integrate"] * clipped,
+    ]

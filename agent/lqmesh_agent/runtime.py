@@ -1,10 +1,10 @@
 """The agent's process: one loop that feeds the protocol and carries out what it returns."""
 
-import math
 import os
 import signal
 import socket
 import time
+from contextlib import closing
 from time import monotonic
 from typing import Any
 
@@ -16,7 +16,8 @@ from lqmesh_agent.config import AgentConfig, Event
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.faults import FaultInjector
 from lqmesh_agent.lifeline import Lifeline
-from lqmesh_agent.plants import make_body
+from lqmesh_agent.model import are_weights
+from lqmesh_agent.plants import Body, make_body
 from lqmesh_agent.protocol.node import Node
 from lqmesh_agent.protocol.output import Dial, Exit, HangUp, Notice
 from lqmesh_agent.signals import StopSignals
@@ -31,24 +32,27 @@ def _random_token() -> int:
 
 
 class Runtime:
-    def __init__(self, config: AgentConfig, berth: Berth, lifeline: Lifeline) -> None:
+    def __init__(
+        self, config: AgentConfig, body: Body, berth: Berth, lifeline: Lifeline, stop: StopSignals
+    ) -> None:
         timing = config.timing
         self._config = config
         self._lifeline = lifeline
         self._me = me = wire.Hello(
             *(config.run, config.id, _random_token(), config.address),
-            *(timing.period, timing.speed, len(config.state), _random_token()),
+            *(timing.period, timing.speed, config.sample_size, _random_token()),
         )
-        self._body = make_body(config)
-        self._node = Node(config, self._body, me, monotonic(), gated=lifeline.tethered)
+        self._body = body
+        self._node = Node(config, body, me, monotonic(), gated=lifeline.tethered)
         self._faults = config.faults and FaultInjector(config.faults, config.id)
-        self._signals = StopSignals()
+        self._signals = stop
         self._transport = Transport(me, berth)
         self._node.neighborhood.known_as = self._transport.dialer.known_as
         self._exit: Exit | None = None
         self._paused_until_s = 0.0
+        self._watched_s = monotonic()
         self._poller = zmq.Poller()
-        for source in self._transport.subscriber, self._transport.publisher, self._signals.fileno():
+        for source in self._transport.subscriber, self._transport.publisher, stop.fileno():
             self._poller.register(source, zmq.POLLIN)
         if lifeline.channel:
             self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
@@ -68,10 +72,13 @@ class Runtime:
                     self._turn(wait=False)
             self._lifeline.tell_once("result", **self.status(), **self._exit._asdict())
         finally:
+            self._body.close()
             self._transport.close()
-        if self._exit.ending == "killed":
-            os.kill(os.getpid(), signal.SIGKILL)
         return self._exit
+
+    @property
+    def neighbors(self) -> list[str]:
+        return [link.name for link in self._node.roster.in_use]
 
     def status(self) -> dict[str, Any]:
         node = self._node
@@ -84,7 +91,7 @@ class Runtime:
             "joined": node.begun,
             "period": node.position.period,
             "state": self._body.state,
-            "neighbors": [link.name for link in node.roster.in_use],
+            "neighbors": self.neighbors,
             "addresses": [link.address for link in links if link.connected],
             "pending": any(link.start > node.position.period for link in links if link.wanted),
             "counts": dict(node.journal.counts),
@@ -115,7 +122,9 @@ class Runtime:
     def _turn(self, wait: bool = True) -> None:
         """Wait for any input or the next deadline, and handle all that there is."""
         node, transport, lifeline = self._node, self._transport, self._lifeline
-        deadline_s = min(node.deadline_s, self._faults.deadline_s if self._faults else math.inf)
+        deadline_s = min(node.deadline_s, self._watched_s + self._body.watch_s)
+        if self._faults:
+            deadline_s = min(deadline_s, self._faults.deadline_s)
         ready = self._poll(deadline_s if wait else 0.0)
         if transport.subscriber in ready:
             self._receive_frames()
@@ -126,13 +135,25 @@ class Runtime:
         if transport.publisher in ready:
             self._receive_upstream()
         self._obey(ready)
+        self._watch_plant(monotonic())
         node.tick(monotonic())
         self._carry_out()
+        if node.departing:
+            self._body.close()  # a plant must not run on while its agent says farewell
         if node.ready:
             lifeline.tell_once("ready")
         if node.begun:
             lifeline.tell_once("begun", period=node.position.period, joined=True)
         lifeline.share_counts(node.journal.counts, monotonic())
+
+    def _watch_plant(self, now_s: float) -> None:
+        body = self._body
+        if now_s > self._watched_s + 5 * body.watch_s:
+            body.forgive(now_s)
+        self._watched_s = now_s
+        if not self._node.departing and (failure := body.failure(now_s)):
+            body.close()
+            self._node.leave(now_s, "failed", failure)
 
     def _poll(self, deadline_s: float) -> dict[Any, int]:
         wait_s = deadline_s - monotonic()
@@ -168,12 +189,12 @@ class Runtime:
     def _introduction(self) -> wire.Introduction:
         me = self._me
         about = {"pid": os.getpid(), "host": socket.gethostname(), "version": __version__}
-        about |= {"period": me.period, "speed": me.speed, "state_size": me.state_size}
+        about |= {"period": me.period, "speed": me.speed, "state_size": len(self._config.state)}
         neighbors = list(self._node.neighborhood.links)
         return wire.Introduction(*me[:4], neighbors, about | self._body.describe())
 
     def _command(self, command: wire.Command) -> None:
-        node, (token, verb, argument) = self._node, command
+        node, (token, verb, argument), complaint = self._node, command, None
         if (
             verb in ("link", "unlink")
             and isinstance(argument, str)
@@ -182,12 +203,23 @@ class Runtime:
             getattr(node, verb)(argument, monotonic())
         elif verb in ("leave", "halt"):
             getattr(node, verb)(monotonic())
+        elif verb == "tune":
+            complaint = self._tune(argument)
         elif verb == "kill":
             self._exit = Exit("killed", "command")  # after the reply has left
         elif verb != "status":
             raise wire.BadMessage("malformed")
-        reply = wire.Reply(*self._me[:3], self.status())
+        reply = wire.Reply(*self._me[:3], self.status() | {"complaint": complaint})
         node.output.frames.append(wire.encode(wire.REPLY_TOPIC + token, reply))
+
+    def _tune(self, weights: Any) -> str | None:
+        if not are_weights(weights):
+            raise wire.BadMessage("malformed")
+        try:
+            self._node.tune(weights, monotonic())
+        except InputError as error:
+            return str(error)
+        return None
 
     def _obey(self, ready: dict[Any, int]) -> None:
         """Act on signals, and on the keeper's orders."""
@@ -246,3 +278,14 @@ class Runtime:
             self._obey(self._poll(self._paused_until_s))
         for source in sockets:
             self._poller.register(source, zmq.POLLIN)
+
+
+def run_agent(config: AgentConfig, berth: Berth, lifeline: Lifeline) -> tuple[Exit, dict[str, Any]]:
+    """Be an agent until its end or a stop signal; return how it ended, and its last status."""
+    stop = StopSignals.of_process()
+    with closing(make_body(config)) as body:
+        runtime = Runtime(config, body, berth, lifeline, stop)
+        ending = runtime.run()
+    if ending.ending == "killed":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return ending, runtime.status()

@@ -1,23 +1,45 @@
-"""Signals as something to poll: pyzmq retries an interrupted wait, so a flag would go unseen."""
+"""Requests to stop as something to poll: pyzmq retries an interrupted wait, so a flag would not do."""
 
 import os
 import signal
 from contextlib import suppress
+from typing import Self
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def heeded_signals() -> list[signal.Signals]:
+    """Return the stop signals, less a hang-up that the user has chosen to ignore, as by nohup."""
+    ignores_hang_up = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [n for n in STOP_SIGNALS if not (n == signal.SIGHUP and ignores_hang_up)]
 
 
 class StopSignals:
     def __init__(self) -> None:
-        self._read_fd, write_fd = os.pipe()
+        self._read_fd, self._write_fd = os.pipe()
         os.set_blocking(self._read_fd, False)
-        os.set_blocking(write_fd, False)
-        signal.set_wakeup_fd(write_fd, warn_on_full_buffer=False)
-        for number in signal.SIGINT, signal.SIGTERM:
+        os.set_blocking(self._write_fd, False)
+
+    @classmethod
+    def of_process(cls) -> Self:
+        """Take over the process's own signals, which only its main thread may do."""
+        signals = cls()
+        signal.set_wakeup_fd(signals._write_fd, warn_on_full_buffer=False)
+        for number in heeded_signals():
             signal.signal(number, lambda *_: None)
+        return signals
 
     def fileno(self) -> int:
         return self._read_fd
 
+    def send(self) -> None:
+        os.write(self._write_fd, bytes([signal.SIGTERM]))
+
     def received(self) -> bool:
         with suppress(BlockingIOError):
-            return any(n in (signal.SIGINT, signal.SIGTERM) for n in os.read(self._read_fd, 64))
+            return any(number in STOP_SIGNALS for number in os.read(self._read_fd, 64))
         return False
+
+    def close(self) -> None:
+        os.close(self._read_fd)
+        os.close(self._write_fd)

@@ -1,17 +1,13 @@
-"""An agent in the calling process, with no keeper."""
+"""The listening socket of an agent that has no keeper, and the checks that come before it."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from lqmesh_agent import addresses, notices, probes
 from lqmesh_agent.berths import Berth
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key
-from lqmesh_agent.lifeline import Lifeline
-from lqmesh_agent.protocol.output import Exit
-from lqmesh_agent.runtime import Runtime
 
 
 def open_berth(config: AgentConfig, bind: str, key: Key | None, insecure: bool) -> Berth:
@@ -32,9 +28,3 @@ def open_berth(config: AgentConfig, bind: str, key: Key | None, insecure: bool) 
     except OSError as error:
         cause = os.strerror(error.errno or 0)
         raise InputError(f"cannot listen on {bind}: {cause}; choose another address") from None
-
-
-def run_agent(config: AgentConfig, berth: Berth) -> tuple[Exit, dict[str, Any]]:
-    """Run until the end or a stop signal, and return how it ended and its last status."""
-    runtime = Runtime(config, berth, Lifeline())
-    return runtime.run(), runtime.status()

@@ -1,6 +1,7 @@
 """Versioned msgpack messages. Each is one frame: a topic, then one msgpack array."""
 
 from collections.abc import Callable
+from operator import call
 from typing import Any, NamedTuple, TypeVar
 
 from msgpack import Packer, packb, unpackb
@@ -84,6 +85,7 @@ class Report(NamedTuple):
     states: bytes
     references: bytes
     lateness: bytes
+    extras: bytes
     held: list[Any]
     events: list[Any]
 
@@ -143,10 +145,9 @@ def _list_of(check: _Check) -> _Check:
 
 
 def _row(*checks: _Check) -> _Check:
+    size = len(checks)
     return lambda value: (
-        type(value) is list
-        and len(value) == len(checks)
-        and all(check(item) for check, item in zip(checks, value, strict=True))
+        type(value) is list and len(value) == size and all(map(call, checks, value))
     )
 
 
@@ -168,7 +169,7 @@ _FIELDS: dict[type, _Check] = {
     Refusal: _row(*_SENDER, _text, _is(str)),
     Report: _row(
         *_SENDER,
-        *(_count, _count, _list_of(_count), _is(bytes), _is(bytes), _is(bytes)),
+        *(_count, _count, _list_of(_count), *[_is(bytes)] * 4),
         _list_of(_row(_count, _count, _PERIOD)),
         _list_of(_row(_count, _text, _is(dict))),
     ),

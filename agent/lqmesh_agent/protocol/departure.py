@@ -12,12 +12,14 @@ class Departure:
         self, ending: Exit, period: int, neighborhood: Neighborhood, patience_s: float, now_s: float
     ) -> None:
         self.exit = ending
-        self._halted = ending.ending == "halted"
+        # To the neighbors a failure is a departure like any other. Of a kill they hear nothing.
+        word = {"failed": "left", "diverged": "halted", "killed": ""}.get(
+            ending.ending, ending.ending
+        )
+        self._halted = word == "halted"
         self.deadline_s = now_s + (HALT_WAIT_S if self._halted else patience_s)
         self._period = period
         self._neighborhood = neighborhood
-        # To the neighbors a failure is a departure like any other. Of a kill they hear nothing.
-        word = {"failed": "left", "killed": ""}.get(ending.ending, ending.ending)
         neighborhood.farewell = word
         for link in list(neighborhood.links.values()):
             if word:

@@ -9,7 +9,7 @@ from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.protocol.roster import Roster
 
 RETRIES_PER_PULSE = 40
-"""How much more often an agent asks while its network is known to lose messages."""
+"""How much sooner an agent asks while its network is known to lose messages."""
 
 
 class Heartbeat:
@@ -37,7 +37,12 @@ class Heartbeat:
     def _retry_s(self) -> float:
         if self._asked_s >= self._neighborhood.lossy_until_s:
             return math.inf
-        return max(self._asked_s, self._position.published_s) + self._pulse_s / RETRIES_PER_PULSE
+        # Back off as the wait grows, so that a slow link is not flooded with asks in flight.
+        waited_s = max(0.0, self._asked_s - self._position.published_s)
+        trips_s = [link.round_trip_s for link in self._roster.missing]
+        soonest_s = max(self._pulse_s / RETRIES_PER_PULSE, waited_s / 2, *trips_s)
+        pause_s = min(soonest_s, self._pulse_s / 2)
+        return self._position.published_s + waited_s + pause_s
 
     def check(self, now_s: float, *, gated: bool) -> None:
         neighborhood = self._neighborhood

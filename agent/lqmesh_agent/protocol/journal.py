@@ -18,12 +18,12 @@ PACED_AGE_S = 0.05
 
 
 class Journal:
-    def __init__(self, me: wire.Hello, output: Output) -> None:
+    def __init__(self, me: wire.Hello, state_size: int, output: Output) -> None:
         self.counts: Counter[str] = Counter()
         self.due_s = math.inf
         self._sender = me[:3]
-        self._state_size = me.state_size
-        self._max_rows = max(1, BATCH_VALUES // me.state_size)
+        self._state_size = state_size
+        self._max_rows = max(1, BATCH_VALUES // state_size)
         if me.speed is None:
             self._max_age_s = LOCKSTEP_AGE_S
         else:
@@ -35,6 +35,8 @@ class Journal:
         self._states: list[Any] = []
         self._references: list[Any] = []
         self._lateness_s: list[float] = []
+        self.extras: list[float] = []
+        """The further numbers of each row, to be added before the row itself."""
         self._held: list[Any] = []
         self._events: list[Any] = []
         # An observer cannot subscribe to a newcomer before it exists, so the start is kept.
@@ -89,6 +91,7 @@ class Journal:
             self._pack_states(self._states),
             self._pack_states(self._references),
             _pack(self._lateness_s),
+            _pack(self.extras),
             self._held,
             self._events,
         )
@@ -96,7 +99,8 @@ class Journal:
         self._backlog.append(frame)
         self._output.frames.append(frame)
         self._sequence += 1
-        for batch in self._states, self._references, self._lateness_s, self._held, self._events:
+        rows = self._states, self._references, self._lateness_s, self.extras
+        for batch in *rows, self._held, self._events:
             batch.clear()
 
     def replay(self, introduction: wire.Introduction) -> None:

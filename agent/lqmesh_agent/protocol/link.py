@@ -46,6 +46,8 @@ class Link:
         self.connected = False
         self.closed_s: float | None = None
         self.lost_s: float | None = None
+        self.round_trip_s = 0.0
+        """The shortest seen, once one has been."""
         self.in_use = False
         self.my_heirs: list[Any] = []
         self.begin_epoch(epoch, now_s)
@@ -61,6 +63,7 @@ class Link:
         self.peer_period = 0
         self.sequence = self.peer_sequence = self.ack = 0
         self.changed_sequence = 1
+        self.timed_ask: tuple[int, float] | None = None
         self.samples: dict[int, Any] = {}
         self.oldest_period = 0
 
@@ -81,6 +84,12 @@ class Link:
     @property
     def end(self) -> int:
         return min(self.until, self.windows[-1][1])
+
+    def acknowledge(self, sequence: int, now_s: float) -> None:
+        self.ack = sequence
+        if self.timed_ask and sequence >= self.timed_ask[0]:
+            self.round_trip_s = min(self.round_trip_s or math.inf, now_s - self.timed_ask[1])
+            self.timed_ask = None
 
     def scheduled(self, period: int) -> bool:
         return any(start <= period < stop for start, stop in self.windows)

@@ -167,12 +167,13 @@ class Neighborhood:
             link.begin_epoch(pulse.epoch, now_s)
         elif link.peer_sequence and pulse.sequence > link.peer_sequence + 1:
             self.notice_loss(now_s)
-        link.peer_sequence, link.ack, link.heard_s = pulse.sequence, pulse.ack, now_s
+        self.changed |= not self._is_routine(link, pulse)
+        link.peer_sequence, link.heard_s = pulse.sequence, now_s
+        link.acknowledge(pulse.ack, now_s)
         link.peer_period = max(link.peer_period, pulse.period)
         link.peer_heirs, link.farewell = pulse.heirs, pulse.farewell
         link.until = min(link.until, NEVER if pulse.until is None else pulse.until)
         self.heard_halt |= pulse.farewell == "halted"
-        self.changed = True
         if pulse.clock is not None:
             self._position.follow(pulse.clock, now_s)
         news = self._shake_hands(link, pulse, now_s)
@@ -183,6 +184,12 @@ class Neighborhood:
         elif pulse.ask:
             self.pulse(link, now_s, ask=False)
         return link if link.phase is Phase.LIVE else None
+
+    def _is_routine(self, link: Link, pulse: wire.Pulse) -> bool:
+        """Say whether a pulse only shows life, or repeats samples."""
+        ending = pulse.until is not None or self.farewell is not None
+        near = pulse.period <= self._position.period + 1
+        return link.in_use and near and not ending and pulse.heirs == link.peer_heirs
 
     def _shake_hands(self, link: Link, pulse: wire.Pulse, now_s: float) -> bool:
         """Move the link toward LIVE, and return whether there is an offer to announce."""
@@ -283,6 +290,8 @@ class Neighborhood:
             return
         me, position = self._me, self._position
         link.sequence += 1
+        if ask and link.timed_ask is None:
+            link.timed_ask = link.sequence, now_s
         pulse = wire.Pulse(
             *(me.run, me.id, me.incarnation, link.epoch, link.sequence, link.peer_sequence),
             ask=ask,

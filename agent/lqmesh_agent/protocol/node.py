@@ -5,8 +5,8 @@ from collections import deque
 from typing import Any
 
 from lqmesh_agent import wire
-from lqmesh_agent.config import NEVER, AgentConfig
-from lqmesh_agent.plants import Body
+from lqmesh_agent.config import NEVER, AgentConfig, Event
+from lqmesh_agent.plants import Body, Diverged, PlantFailure
 from lqmesh_agent.protocol.departure import Departure
 from lqmesh_agent.protocol.heartbeat import Heartbeat
 from lqmesh_agent.protocol.inbox import Inbox
@@ -33,7 +33,7 @@ class Node:
     ) -> None:
         self.output = output = Output()
         self.position = position = Position(config)
-        self.journal = journal = Journal(me, output)
+        self.journal = journal = Journal(me, len(config.state), output)
         self.neighborhood = neighborhood = Neighborhood(config, me, position, journal, output)
         self.roster = roster = Roster(neighborhood, position, journal)
         self.begun = False
@@ -121,6 +121,17 @@ class Node:
             self.position.stop_period, self.roster.valid_until = self.position.first_unpublished, 0
             self._advance(now_s)
 
+    def tune(self, weights: dict[str, Any], now_s: float, cause: str = "command") -> None:
+        """Take new weights for the next step on. Raise InputError if they have no gain."""
+        before = self._body.describe()
+        self._body.tune(weights)
+        detail = {"before": before["model"], **self._body.describe()}
+        self.journal.event(self.position.period, "tuned", cause=cause, **detail)
+
+    @property
+    def departing(self) -> bool:
+        return self._ending is not None
+
     def halt(self, now_s: float) -> None:
         """End at once, and have the neighbors end too: the whole run is over."""
         if self._departure is None:
@@ -159,12 +170,18 @@ class Node:
             ready = roster.in_use and not (roster.missing or roster.barriers)
             if not ready and self._waits(now_s, may_hold):
                 return
-            self._step(now_s)
+            try:
+                self._step(now_s)
+            except PlantFailure as failure:
+                ending: Ending = "diverged" if isinstance(failure, Diverged) else "failed"
+                self._depart(Exit(ending, str(failure)), now_s)
+                return
         self._wake_s = now_s
 
     def _publish(self, now_s: float) -> None:
         position, roster = self.position, self.roster
-        period, state = position.period, self._body.state
+        period = position.period
+        state = self._body.sample(period, len(roster.in_use))
         clock = position.clock(now_s) if position.paced else None
         self.output.frames.append(self._encode(period, state, clock))
         position.recent.append((period, state))
@@ -172,14 +189,18 @@ class Node:
         roster.missing = {link for link in roster.in_use if period not in link.samples}
 
     def _step(self, now_s: float) -> None:
-        position = self.position
-        period, state = position.period, self._body.state
+        position, body = self.position, self._body
+        period, state = position.period, body.state
         if position.paced:
             samples = self._newest_samples(period)
-            self._record_lateness(period)
         else:
             samples = [link.samples[period] for link in self.roster.in_use]
-        self.journal.row(period, state, self._body.step(samples), now_s)
+        reference = body.step(samples)
+        if position.paced:
+            self._record_lateness(period)
+        if body.extras:
+            self.journal.extras += body.extras
+        self.journal.row(period, state, reference, now_s)
         position.period, position.published = period + 1, False
 
     def _waits(self, now_s: float, may_hold: bool) -> bool:
@@ -281,14 +302,21 @@ class Node:
         if self._ending is None and self._events and self._events[0].period <= period:
             event = self._events.popleft()
             if event.action not in ("kill", "leave"):
-                self.journal.event(period, event.action, seconds=event.duration_s, cause="script")
-                self.output.actions.append(event)
-                self._wake_s = now_s
+                self._undergo(event, now_s)
                 return False
             self._ending = Exit("killed" if event.action == "kill" else "left")
         if self._ending or period >= position.stop_period:
             self._depart(self._ending or Exit("finished"), now_s)
         return self._departure is None
+
+    def _undergo(self, event: Event, now_s: float) -> None:
+        self._wake_s = now_s
+        if event.action == "tune":
+            self.tune(event.weights, now_s, "script")
+        else:
+            detail = {"seconds": event.duration_s, "cause": "script"}
+            self.journal.event(self.position.period, event.action, quiet=False, **detail)
+            self.output.actions.append(event)
 
     def _may_step(self, now_s: float) -> bool:
         position, roster = self.position, self.roster
@@ -313,9 +341,12 @@ class Node:
         self._ending, position.stop_period = ending, position.period
         self.roster.missing.clear()
         self.roster.valid_until = 0
-        if self.begun and ending.ending in ("finished", "halted"):
+        if position.published or (self.begun and ending.ending in ("finished", "halted")):
+            if not position.published:
+                self._body.sample(position.period, len(self.roster.in_use))
             if position.paced:
                 self.journal.lateness(math.nan)
+            self.journal.extras += self._body.extras or ()
             self.journal.last_row(position.period, self._body.state, now_s)
         self._departure = Departure(ending, position.period, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)

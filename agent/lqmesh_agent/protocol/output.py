@@ -22,7 +22,7 @@ class Notice(NamedTuple):
     detail: dict[str, Any]
 
 
-Ending = Literal["finished", "left", "halted", "killed", "refused", "failed"]
+Ending = Literal["finished", "left", "halted", "killed", "refused", "failed", "diverged"]
 
 
 class Exit(NamedTuple):

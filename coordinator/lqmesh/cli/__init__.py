@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from lqmesh.cli import by_hand, clusters, machines, recordings, running
+from lqmesh.cli import by_hand, clusters, machines, predicting, recordings, running
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
 
@@ -41,6 +41,6 @@ def main() -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in running, clusters, by_hand, machines, recordings:
+for module in running, clusters, by_hand, machines, predicting, recordings:
     for command in module.COMMANDS:
         main.add_command(command)

@@ -16,9 +16,7 @@ from lqmesh_agent.errors import InputError, RunError
 @click.option("--advertise", metavar="ADDRESS", help="The address that others dial, if it differs.")
 @click.option("--neighbor", "neighbors", multiple=True, metavar="ADDRESS", help="Repeat for each.")
 @click.option("--state", type=options.parse_state, metavar="X", help="As in 5 or 1,2.")
-@click.option("--q", type=float, help="State weight.")
-@click.option("--r", type=float, help="Input weight.")
-@click.option("--alpha", type=float, help="Discount rate.")
+@options.weights
 @click.option("--period", type=float, metavar="T", help="The sampling period.")
 @click.option(
     "--speed", type=options.parse_speed, metavar="S", help='1 is real time; "max" is lockstep.'
@@ -49,14 +47,16 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     """
     from lqmesh.cli.printing import number
     from lqmesh.scenario.agent_file import load_agent
-    from lqmesh_agent.standalone import open_berth, run_agent
+    from lqmesh_agent.lifeline import Lifeline
+    from lqmesh_agent.runtime import run_agent
+    from lqmesh_agent.standalone import open_berth
 
     flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
     config, bind, key, insecure = load_agent(
         file, {k: v for k, v in flags.items() if v is not None}
     )
-    ending, status = run_agent(config, open_berth(config, bind, key, insecure))
-    if ending.ending in ("refused", "failed"):
+    ending, status = run_agent(config, open_berth(config, bind, key, insecure), Lifeline())
+    if ending.ending in ("refused", "failed", "diverged"):
         raise (InputError if ending.ending == "refused" else RunError)(
             f"agent {config.id}: {ending.reason}"
         )

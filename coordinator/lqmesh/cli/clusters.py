@@ -1,6 +1,7 @@
 """Commands that look at or change a running cluster."""
 
 import functools
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -95,9 +96,10 @@ def leave(agent_id: str, cluster: "Cluster") -> None:
     "--state", required=True, type=options.parse_state, metavar="X", help="As in 5 or 1,2."
 )
 @click.option("--neighbors", default="", metavar="A,B", help="The agents to link with.")
-@click.option("--q", type=float, help="Its own state weight.")
-@click.option("--r", type=float, help="Its own input weight.")
-@click.option("--alpha", type=float, help="Its own discount rate.")
+@options.weights
+@click.option("--offset", type=options.parse_state, metavar="X", help="Its place in a formation.")
+@click.option("--leader", is_flag=True, default=None, help="It holds its state.")
+@click.option("--plant", metavar="NAME", help="A kind, or file.py:Class for a real plant.")
 @click.option("--host", help="Where it runs [default: beside its first neighbor].")
 @with_cluster
 def spawn(
@@ -111,11 +113,11 @@ def spawn(
     """
     import csv
 
-    from lqmesh.scenario import problems, schema
-
-    weights = problems.validate(schema.Agent, own).model_dump(exclude_none=True)
+    source, _, name = (own["plant"] or "").rpartition(":")
+    if source.endswith(".py"):
+        own["plant"] = f"{Path(source).absolute()}:{name}"
     names = [parse_id(name) for name in next(csv.reader([neighbors], skipinitialspace=True), [])]
-    pid = cluster.spawn(agent_id, state, names, **weights)
+    pid = cluster.spawn(agent_id, state, names, **own)
     click.echo(f"Agent {agent_id} has joined, with pid {pid}.")
 
 
@@ -150,6 +152,27 @@ def unlink(one: str, other: str, cluster: "Cluster") -> None:
 
 
 @click.command()
+@agent_id
+@options.weights
+@click.option("--Q", "Q", type=json.loads, metavar="MATRIX", help="For a linear plant, as JSON.")
+@click.option("--R", "R", type=json.loads, metavar="MATRIX", help="For a linear plant, as JSON.")
+@with_cluster
+def tune(agent_id: str, cluster: "Cluster", **weights: Any) -> None:
+    """Give a running agent new weights. It alone recomputes its gain.
+
+    \b
+    Example:
+      lqmesh tune 1 --q 8
+    """
+    from lqmesh.cli.printing import number
+
+    gains = "".join(
+        f", {k} = {number(v, 12)}" for k, v in cluster.tune(agent_id, **weights).items()
+    )
+    click.echo(f"Agent {agent_id} has new weights{gains}.")
+
+
+@click.command()
 @with_cluster
 def down(cluster: "Cluster") -> None:
     """Stop a cluster, and clean up after whatever crashed.
@@ -165,4 +188,4 @@ def down(cluster: "Cluster") -> None:
     click.echo(f"Stopped {cluster.name}.{recording}")
 
 
-COMMANDS = [status, kill, leave, spawn, link, unlink, down]
+COMMANDS = [status, kill, leave, spawn, link, unlink, tune, down]

@@ -32,6 +32,12 @@ scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on Dask; or
 workers = click.option("--workers", type=click.IntRange(1), help="Wait for this many Dask workers.")
 
 
+def weights(command: Command) -> Command:
+    for name, text in ("alpha", "Discount rate"), ("r", "Input weight"), ("q", "State weight"):
+        command = click.option(f"--{name}", type=float, help=f"{text}.")(command)
+    return command
+
+
 def warn(line: str) -> None:
     click.echo(line, err=True)
 

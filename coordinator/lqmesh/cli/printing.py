@@ -12,8 +12,8 @@ from lqmesh.cli.options import warn
 from lqmesh_agent.notices import printable
 
 if TYPE_CHECKING:
-    from lqmesh.cluster.summary import Summary
     from lqmesh.scenario.model import Scenario
+    from lqmesh.summary import Summary
 
 MAX_LISTED = 12
 
@@ -43,14 +43,18 @@ def print_fields(fields: list[tuple[str, str]]) -> None:
 def print_summary(summary: "Summary", scenario: "Scenario") -> None:
     pace = f"{plural(summary.periods, 'period')} in {summary.run_seconds:.2f} s"
     fields = [("run", f"{plural(summary.agents, 'agent')}, {pace}")]
-    if summary.agents:
-        fields.append(("gain", number(summary.gain, 12) if summary.gain else "differs by agent"))
+    if summary.gain:
+        fields.append(("gain", number(summary.gain, 12)))
     spread = f"disagreement {number(summary.disagreement, 3)}, tolerance {scenario.run.tolerance:g}"
     fields.append(("consensus", f"{'yes' if summary.consensus else 'no'} ({spread})"))
     if summary.consensus:
         fields.append(("agreed value", number(summary.consensus_value)))
     if summary.consensus_time is not None:
         fields.append(("time to consensus", f"{summary.consensus_time:g} s"))
+    if summary.costs:
+        fields.append(
+            ("cost", ", ".join(f"{number(v)} ({name})" for name, v in summary.costs.items()))
+        )
     for i, part in enumerate(summary.parts[:MAX_LISTED] if len(summary.parts) > 1 else [], 1):
         verdict = f"on {number(part.value)}" if part.consensus else f"{part.disagreement:.3g} apart"
         fields.append((f"part {i}", f"{plural(len(part.agents), 'agent')}, {verdict}"))

@@ -44,25 +44,61 @@ def export(path: Path, output: Path) -> None:
 
 @click.command()
 @run_path
-@click.option(
-    "-o", "--output", type=options.PATH, help="A PNG, SVG or PDF file [default: RUN.png]."
-)
-def plot(path: Path, output: Path | None) -> None:
-    """Draw the exact trajectories, the inputs and the disagreement.
+@click.argument("other", metavar="[OVERLAY]", type=options.PATH, required=False)
+@click.option("-o", "--output", type=options.PATH, help="PNG, SVG or PDF; GIF or MP4 to animate.")
+@click.option("--plane", is_flag=True, help="Draw the paths of the first two coordinates.")
+def plot(path: Path, other: Path | None, output: Path | None, plane: bool) -> None:
+    """Draw the exact trajectories, the inputs and the disagreement, over a second run if given.
 
     \b
     Example:
       lqmesh plot paper.sqlite -o paper.pdf
     """
+    from contextlib import nullcontext
+
     from lqmesh.recording.reader import Recording
+    from lqmesh.views import plane as planar
     from lqmesh.views import plot
 
-    with Recording(path) as recording:
+    with Recording(path) as recording, Recording(other) if other else nullcontext() as overlay:
         output = output or path.with_suffix(".png")
         _spare(path, output)
-        plot.check_format(output)
-        plot.save(plot.time_figure(recording), output)
+        plot.check_format(output, plot.FORMATS + planar.ANIMATIONS)
+        if output.suffix.lower() in planar.ANIMATIONS:
+            planar.animate(recording, output)
+        else:
+            plot.save(
+                (planar.plane_figure if plane else plot.time_figure)(recording, overlay), output
+            )
     options.warn(f"Wrote {output}.")
 
 
-COMMANDS = [export, plot]
+@click.command()
+@run_path
+@click.option(
+    "--load-laws", is_flag=True, help="Run the user's laws that it names, to check them too."
+)
+@options.as_json
+def verify(path: Path, load_laws: bool, as_json: bool) -> None:
+    """Recompute every step from the samples that its agent really used.
+
+    \b
+    Example:
+      lqmesh verify paper.sqlite
+    """
+    from dataclasses import asdict
+
+    from lqmesh.cli.printing import print_fields
+    from lqmesh.recording import verification
+    from lqmesh.recording.reader import Recording
+
+    with Recording(path) as recording:
+        found = verification.verify(recording, load_laws=load_laws)
+    if as_json:
+        options.print_json(asdict(found))
+    else:
+        print_fields(found.in_words())
+    sys.exit(not found.ok)
+
+
+COMMANDS = [export, plot, verify]

@@ -10,11 +10,12 @@ import click
 
 from lqmesh.cli import options, printing
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.signals import heeded_signals
 
 if TYPE_CHECKING:
     from lqmesh.cluster.launch import Options
-    from lqmesh.cluster.summary import Summary
     from lqmesh.scenario.model import Scenario
+    from lqmesh.summary import Summary
 
 NO_CONSENSUS = 3
 check = click.option("--check", is_flag=True, help="Exit with status 3 if there is no consensus.")
@@ -63,6 +64,7 @@ def with_launch(command: options.Command) -> options.Command:
         )
         if no_observer and settings.out:
             options.warn(f"warning: with --no-observer, nothing is written to {settings.out}")
+        forewarn(scenario)
         caught = _catch_stop_signals()
         settings.interrupted = lambda: bool(caught)
         try:
@@ -73,12 +75,20 @@ def with_launch(command: options.Command) -> options.Command:
     return launch
 
 
+def forewarn(scenario: "Scenario") -> None:
+    """Warn of agents for which the paper promises nothing, if their eigenvalues bode ill."""
+    if any(m.kind == "linear" or m.law == "diffusive" for m in set(scenario.first_models)):
+        from lqmesh.theory.analysis import forebodings
+
+        for warning in forebodings(scenario):
+            options.warn(f"warning: {warning}")
+
+
 def _catch_stop_signals() -> list[int]:
     """Collect signals instead of dying of them, so that the cluster is stopped in order."""
     caught: list[int] = []
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, _: caught.append(number))
+    for number in heeded_signals():
+        signal.signal(number, lambda number, _: caught.append(number))
     return caught
 
 
@@ -105,12 +115,10 @@ def run(scenario: "Scenario", settings: "Options", check: bool, as_json: bool) -
 
 
 def print_result(summary: "Summary", scenario: "Scenario", as_json: bool) -> None:
-    from dataclasses import asdict
-
     if summary.recording_complete is False:
         options.warn("warning: the observer missed part of the run, so the recording has gaps")
     if as_json:
-        options.print_json(asdict(summary))
+        options.print_json(vars(summary) | {"parts": [vars(part) for part in summary.parts]})
     else:
         printing.print_summary(summary, scenario)
 

@@ -2,7 +2,7 @@
 
 import queue
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from time import monotonic
@@ -20,7 +20,9 @@ from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.keeper import HALT_GRACE_S
 from lqmesh_agent.keys import Key
+from lqmesh_agent.model import Model
 from lqmesh_agent.notices import printable
+from lqmesh_agent.plants import modules_for
 from lqmesh_agent.sites import Site
 
 START_S = 3.0 * LOGIN_S
@@ -49,7 +51,7 @@ class Process:
     def failure(self) -> str | None:
         """Say why the agent ended, if that was neither the plan nor an outside kill."""
         result = self.result or {}
-        if result.get("ending") in ("crashed", "refused", "failed"):
+        if result.get("ending") in ("crashed", "refused", "failed", "diverged"):
             return str(result["reason"])
         status = result.get("status", 0)
         if status in (0, -signal.SIGKILL):
@@ -125,10 +127,12 @@ class Crew:
             self._keepers[host].send(kind, **own)
         return {host: self._reply(host, kind) for host in fields}
 
-    def fork(self, placement: list[tuple[str, str]]) -> list[Member]:
+    def fork(self, placement: list[tuple[str, str]], models: Iterable[Model] = ()) -> list[Member]:
         """Fork a process for each (id, host). Each listens, and waits to be told who it is."""
+        preload = sorted({module for model in models for module in modules_for(model)})
         counts = {
-            host: {"count": sum(place == host for _, place in placement)} for host in self.hosts
+            host: {"count": sum(place == host for _, place in placement), "preload": preload}
+            for host in self.hosts
         }
         forked = {
             host: iter(reply["agents"]) for host, reply in self.request("fork", counts).items()

@@ -1,6 +1,7 @@
 """Bring a scenario to life: in the foreground to its end, or in the background."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -8,14 +9,18 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+import numpy as np
+
 from lqmesh.cluster import hosts, plan, registry
 from lqmesh.cluster.crew import START_S, Crew
 from lqmesh.cluster.reachability import link_needs, survey_routes
-from lqmesh.cluster.summary import Summary, summarize
 from lqmesh.files import cannot_write
 from lqmesh.recording import writer
+from lqmesh.scenario.characters import check_pace
 from lqmesh.scenario.model import Scenario
+from lqmesh.summary import Ending, Summary, consult_recording, summarize
 from lqmesh_agent import keys
+from lqmesh_agent.channel import Message
 from lqmesh_agent.errors import RunError
 from lqmesh_agent.keeper import raise_descriptor_limit
 
@@ -50,7 +55,10 @@ def run(scenario: Scenario, options: Options) -> Summary:
         _attend(launch.crew, scenario, options)
         guests = launch.crew.close()
     timing = launch.origin_s - options.began_s, launch.crew.ended_s - launch.origin_s
-    return summarize(scenario, launch.crew, guests, launch.entry.recording, *timing)
+    summary = _summarize(scenario, launch.crew, guests, *timing)
+    if launch.entry.recording:
+        consult_recording(summary, Path(launch.entry.recording))
+    return summary
 
 
 def up(scenario: Scenario, options: Options) -> registry.Entry:
@@ -70,6 +78,8 @@ def up(scenario: Scenario, options: Options) -> registry.Entry:
 @contextmanager
 def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterator[Launch]:
     """Start a cluster. Whatever fails in or after the start stops all that had started."""
+    for model in set(scenario.models):
+        check_pace(model, scenario.speed)
     raise_descriptor_limit()
     run_name = os.urandom(4).hex()
     name = registry.name_for(scenario.name) + (f"-{run_name}" if foreground else "")
@@ -79,7 +89,7 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
         always.callback(os.close, claim)
         (always if foreground else on_failure).callback(entry.erase)
         if options.observer:
-            writer.create(out, recording_meta(scenario) | {"run": run_name}, force=options.force)
+            writer.create(out, scenario.recording_meta() | {"run": run_name}, force=options.force)
             unless_begun.callback(writer.remove, out)
             entry.recording = str(out.absolute())
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
@@ -124,7 +134,9 @@ def _start(
     crew.open(machines, entry.key(keys.AGENT), remove=remove)
     entry.save()
     lives, placement = plan.launched_lives(scenario), hosts.place(scenario, list(entry.hosts))
-    entry.members = crew.fork([(life.id, placement[i]) for i, life in lives.items()])
+    entry.members = crew.fork(
+        [(life.id, placement[i]) for i, life in lives.items()], set(scenario.models)
+    )
     members = dict(zip(lives, entry.members, strict=True))
     if spread_out:
         _check_routes(crew, scenario, members)
@@ -136,6 +148,7 @@ def _start(
         crew.configure(members[i], config)
     crew.await_ready()
     entry.template = plan.newcomer_template(scenario, run_name).to_plain()
+    entry.character, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
     # Paced agents must all have heard of boundary 0 before it comes.
     lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members) + 0.1 * spread_out
@@ -151,16 +164,32 @@ def _check_routes(crew: Crew, scenario: Scenario, members: dict[int, registry.Me
             raise RunError(route.complaint)
 
 
-def recording_meta(scenario: Scenario) -> dict[str, Any]:
-    return {
-        "name": scenario.name,
-        "scenario": scenario.resolved(),
-        "ids": scenario.network.ids,
-        "period": scenario.control.period,
-        "speed": scenario.speed,
-        "tolerance": scenario.run.tolerance,
-        "state_size": scenario.states.shape[1],
-    }
+def _summarize(scenario: Scenario, crew: Crew, guests: list[Message], *seconds: float) -> Summary:
+    processes, size = crew.processes.values(), scenario.states.shape[1]
+    results = [process.result or {} for process in processes] + guests
+    alive = [
+        r for r in results if r.get("ending") in ("finished", "halted", "diverged") and r["joined"]
+    ]
+    counts: Counter[str] = Counter()
+    for own in [p.counts for p in processes] + [guest.get("counts", {}) for guest in guests]:
+        counts.update(own)
+    index = {result["id"]: i for i, result in enumerate(alive)}
+    ending = Ending(
+        [result["id"] for result in alive],
+        np.reshape([result["state"] for result in alive], (-1, size)),
+        np.reshape([result["model"].get("offset", [0.0] * size) for result in alive], (-1, size)),
+        [
+            [i, index[n]]
+            for i, result in enumerate(alive)
+            for n in result["neighbors"]
+            if n in index
+        ],
+        {result.get("gain") for result in alive},
+    )
+    periods = min((result["period"] for result in alive), default=0)
+    summary = summarize(ending, periods, counts, scenario.run.tolerance, *seconds)
+    summary.failures = {p.member.id: p.failure for p in processes if p.failure}
+    return summary
 
 
 def _attend(crew: Crew, scenario: Scenario, options: Options) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from lqmesh.cluster import control, registry
@@ -15,7 +16,9 @@ from lqmesh.cluster.reachability import survey_routes
 from lqmesh.cluster.registry import Entry, Member
 from lqmesh.cluster.roll import Roll
 from lqmesh.recording.writer import Writer
-from lqmesh.scenario.problems import suggestion
+from lqmesh.scenario import schema
+from lqmesh.scenario.characters import build_model, merged
+from lqmesh.scenario.problems import suggestion, validate
 from lqmesh_agent import keys
 from lqmesh_agent.channel import Message
 from lqmesh_agent.config import AgentConfig, Neighbor
@@ -74,7 +77,7 @@ class Cluster:
 
     def leave(self, agent_id: str) -> None:
         roll = self._roll()
-        address = self._command(roll, agent_id, "leave")
+        address = self._command(roll, agent_id, "leave")["address"]
         self._await(f"agent {agent_id!r} has not left", lambda: roll.has_ended(address))
 
     def link(self, one: str, other: str) -> None:
@@ -82,6 +85,16 @@ class Cluster:
 
     def unlink(self, one: str, other: str) -> None:
         self._rewire("unlink", one, other)
+
+    def tune(self, agent_id: str, **weights: Any) -> dict[str, Any]:
+        """Give an agent new weights, and return the gains that it has worked out from them."""
+        given = validate(schema.Weights, weights).given_weights()
+        if not given:
+            raise InputError("give at least one of q, r, alpha, Q and R")
+        answer = self._command(self._roll(), agent_id, "tune", given)
+        if answer.get("complaint"):
+            raise InputError(f"agent {agent_id!r} keeps its weights: {answer['complaint']}")
+        return {name: answer[name] for name in ("gain", "K1", "K2") if name in answer}
 
     def spawn(
         self,
@@ -94,17 +107,20 @@ class Cluster:
         """Start an agent, and return its process id once it has linked with its neighbors."""
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
-        template = AgentConfig.from_plain(self._roll().entry.template)
+        entry = self._roll().entry
+        template = AgentConfig.from_plain(entry.template)
         if len(state) != len(template.state):
             sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
             raise InputError(f"the state has {sizes}")
+        given = merged(entry.character, validate(schema.Character, own).given())
+        model = build_model(given, tuple(state), 0.0, Path(entry.folder), "")
         with registry.locked(self._entry.home.path):
             roll = self._roll()
             if roll.locate(agent_id, thoroughly=True) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
             addresses = [roll.address(name) for name in dict.fromkeys(neighbors)]
             beside = [member for member in map(roll.member_at, addresses) if member]
-            config = replace(template, id=agent_id, state=tuple(state), **own)
+            config = replace(template, id=agent_id, state=tuple(state), model=model)
             config = replace(config, neighbors=tuple(map(Neighbor, addresses)))
             member = self._launch(config, self._host(host, beside), beside)
             self._enrol(member)
@@ -182,7 +198,7 @@ class Cluster:
             crew = Crew(log=log)
             try:
                 crew.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
-                [member] = crew.fork([(config.id, host.name)])
+                [member] = crew.fork([(config.id, host.name)], [config.model])
                 for route in survey_routes(crew.request, [(host.name, n) for n in neighbors]):
                     if route.problem:
                         raise RunError(route.complaint)
@@ -220,11 +236,12 @@ class Cluster:
         wanted = [verb == "link"] * 2
         self._await(f"{one!r} and {other!r} are not yet {verb}ed", lambda: ends_linked() == wanted)
 
-    def _command(self, roll: Roll, agent_id: str, verb: str, argument: Any = None) -> str:
+    def _command(self, roll: Roll, agent_id: str, verb: str, argument: Any = None) -> Message:
         address = roll.address(agent_id)
-        if not roll.ask([address], verb, argument) and not roll.has_ended(address):
+        answers = roll.ask([address], verb, argument)
+        if not answers and not roll.has_ended(address):
             raise RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")
-        return address
+        return next(iter(answers.values()), {"address": address})
 
     def _await(self, complaint: str, done: Callable[[], bool]) -> None:
         timing = self._entry.template.get("timing", {})

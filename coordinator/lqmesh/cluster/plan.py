@@ -39,7 +39,7 @@ def newcomer_template(scenario: Scenario, run: str) -> AgentConfig:
     last = NEVER if scenario.periods is None else scenario.periods
     timing = Timing(control.period, scenario.speed, last, settings.wait, settings.timeout)
     return AgentConfig(
-        *("", "", (0.0,) * scenario.states.shape[1], control.q, control.r, control.alpha, timing),
+        *("", "", (0.0,) * scenario.states.shape[1], scenario.shared_model, timing),
         run=run,
         heal=settings.heal,
         faults=Faults(faults.seed, _link_faults(scenario, faults)) if faults else None,
@@ -54,15 +54,12 @@ def agent_configs(
     events = _events(scenario, windows)
     configs = {}
     for i, life in launched_lives(scenario).items():
-        q, r, alpha = scenario.weights(life.id)
         configs[i] = replace(
             template,
             id=life.id,
             address=addresses[i],
             state=life.state,
-            q=q,
-            r=r,
-            alpha=alpha,
+            model=scenario.models[i],
             neighbors=tuple(Neighbor(addresses[j], tuple(w)) for j, w in windows[i].items()),
             first_period=life.first,
             events=tuple(events[i]),
@@ -103,6 +100,8 @@ def _events(
             cut_off = tuple(lives[j].id for j in reachable if (j in inside) != (i in inside))
             if cut_off and life.first <= period < life.stop:
                 events[i].append(Event(period, "partition", seconds, cut_off))
+    for tuning in scenario.timeline.tunings:
+        events[tuning.life].append(Event(tuning.period, "tune", weights=tuning.weights))
     for i, life in enumerate(lives):
         if life.ending:
             events[i].append(Event(life.stop, life.ending))

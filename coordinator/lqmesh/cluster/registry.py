@@ -57,6 +57,9 @@ class Entry:
     name: str
     foreground: bool = False
     template: dict[str, Any] = field(default_factory=dict)
+    character: dict[str, Any] = field(default_factory=dict)
+    """The keys of control that a newcomer starts from, and the folder that their paths are in."""
+    folder: str = ""
     hosts: dict[str, Host] = field(default_factory=dict)
     secure: bool = False
     members: list[Member] = field(default_factory=list)

@@ -35,7 +35,7 @@ def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:
         if secure:
             keys.write_keys(folder)
         for i, config in plan.agent_configs(scenario, os.urandom(4).hex(), where).items():
-            tables, host = agent_tables(config), hosts[placement[i]]
+            tables, host = agent_tables(config, scenario.keys_of(config.id)), hosts[placement[i]]
             if host.bind or not addresses.is_numeric(host.address or "127.0.0.1"):
                 listen = addresses.tcp_address(host.bind or "0.0.0.0", ports[i])
                 tables |= {"listen": listen, "advertise": config.address}

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.arrays import Floats
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Segment, Window
 from lqmesh.scenario.network import connected_parts
 from lqmesh.scenario.problems import some
+from lqmesh_agent.arrays import Floats
 
 Finding = tuple[int, str, dict[str, Any]]
 
@@ -51,7 +51,7 @@ class Judge:
 
     def _judge(self, window: Window, segment: Segment) -> list[Finding]:
         first = window.first_period + segment.rows.start
-        states, present = window.states[segment.rows], set(segment.columns.tolist())
+        states, present = window.aligned[segment.rows], set(segment.columns.tolist())
         parts = connected_parts(len(window.agents), segment.arcs.tolist())
         parts = [part for part in parts if part[0] in present]
         findings: list[Finding] = []

@@ -30,7 +30,7 @@ class Observer:
     ) -> None:
         self._path = path
         self._lifeline = lifeline
-        self._signals = StopSignals()
+        self._signals = StopSignals.of_process()
         self._recorder = Recorder(path, lifeline.log)
         self._expected = len(addresses)
         self._finish_s: float | None = None
@@ -112,7 +112,7 @@ class Observer:
         endings = {source.ending for source in self._recorder.sources.values()}
         if self._finish_s is not None:
             return None not in endings or (monotonic() > self._finish_s and not self._lags())
-        return None not in endings and not endings.isdisjoint(("finished", "halted"))
+        return None not in endings and not endings.isdisjoint(("finished", "halted", "diverged"))
 
     def _lags(self) -> bool:
         assert self._finish_s is not None

@@ -13,16 +13,18 @@ from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh_agent import notices, wire
 from lqmesh_agent.config import NEVER
+from lqmesh_agent.model import Model
 
 PATIENCE_S = 3.0
 """How long the verdict waits for an agent that lags or is silent."""
-ENDINGS = ("finished", "halted", "left", "killed", "refused", "failed")
+ENDINGS = ("finished", "halted", "left", "killed", "refused", "failed", "diverged")
 
 
 @dataclass
 class Source:
     id: str
     address: str
+    extra_size: int
     heard_s: float
     next_sequence: int = 0
     next_period: int | None = None
@@ -57,7 +59,7 @@ class Recorder:
             return self._file(message, now_s)
         except wire.BadMessage as bad:
             self.counts[f"dropped_{bad}"] += 1
-        except (KeyError, TypeError, ValueError):
+        except (AttributeError, KeyError, TypeError, ValueError):
             self.counts["dropped_malformed"] += 1
         return []
 
@@ -74,8 +76,13 @@ class Recorder:
         if about["speed"]:
             self._silence_s = PATIENCE_S + period / about["speed"]
         if agent.incarnation not in self.sources:
+            model = Model.from_plain(about["model"])
+            if len(model.offset) not in (0, size):
+                raise wire.BadMessage("malformed")
             self._writer.add_agents([Agent(agent.incarnation, agent.id, agent.address, about)])
-            self.sources[agent.incarnation] = Source(agent.id, agent.address, now_s)
+            self.sources[agent.incarnation] = Source(
+                agent.id, agent.address, model.extra_size(size), now_s
+            )
         elif self.sources[agent.incarnation].ending == "vanished":
             self.sources[agent.incarnation].ending = None
         return agent.neighbors
@@ -89,7 +96,12 @@ class Recorder:
             0,
             8 * rows,
         )
-        if rest or not sizes_fit or rows > MAX_BLOCK_ROWS // 2:
+        if (
+            rest
+            or not sizes_fit
+            or len(report.extras) != 8 * rows * source.extra_size
+            or rows > MAX_BLOCK_ROWS // 2
+        ):
             raise wire.BadMessage("malformed")
         if report.sequence > source.next_sequence:
             self.counts["gaps"] += 1
@@ -98,7 +110,7 @@ class Recorder:
         source.next_sequence, source.heard_s = report.sequence + 1, now_s
         if rows:
             neighbors = json.dumps(report.neighbors)
-            data = report.states, report.references, report.lateness
+            data = report.states, report.references, report.lateness, report.extras
             self._writer.add_block(
                 Block(report.first_period, report.incarnation, rows, neighbors, *data)
             )

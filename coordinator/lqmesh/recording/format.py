@@ -14,7 +14,7 @@ CREATE TABLE agents (
 CREATE TABLE blocks (
     first_period INTEGER NOT NULL, incarnation INTEGER NOT NULL, row_count INTEGER NOT NULL,
     neighbors TEXT NOT NULL, states BLOB NOT NULL, refs BLOB NOT NULL, lateness BLOB NOT NULL,
-    UNIQUE (first_period, incarnation)
+    extras BLOB NOT NULL, UNIQUE (first_period, incarnation)
 );
 CREATE TABLE held (
     period INTEGER NOT NULL, incarnation INTEGER NOT NULL, neighbor INTEGER NOT NULL,
@@ -23,7 +23,13 @@ CREATE TABLE held (
 CREATE TABLE events (
     period INTEGER NOT NULL, incarnation INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL
 );
+CREATE INDEX events_by_kind ON events (kind);
 """
+
+
+def model_time(period_index: int, period: float) -> float:
+    """Return kT without its round-off, so that 3 × 0.1 reads 0.3."""
+    return float(f"{period_index * period:.15g}")
 
 
 class Block(NamedTuple):
@@ -35,7 +41,8 @@ class Block(NamedTuple):
     neighbors: str
     states: bytes
     refs: bytes
-    lateness: bytes
+    lateness: bytes = b""
+    extras: bytes = b""
 
     @property
     def stop_period(self) -> int:

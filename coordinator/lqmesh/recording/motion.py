@@ -2,19 +2,75 @@
 
 import numpy as np
 
-from lqmesh.arrays import Floats
-from lqmesh.recording.window import Window
+from lqmesh.recording.window import Regime, Window
+from lqmesh_agent import flows
+from lqmesh_agent.arrays import Floats
 
 
-def motion(window: Window, offsets: Floats) -> tuple[Floats, Floats]:
+def input_size(window: Window) -> int:
+    size = window.context.state_size
+    return max((regime.model.input_size(size) for regime in window.regimes), default=size)
+
+
+def motion(window: Window, after_s: Floats) -> tuple[Floats, Floats]:
     """Return the states and the inputs at the given times after each boundary.
 
-    Both are indexed by [period, offset, agent, coordinate]. An agent obeys
-    x(kT + τ) = a + e^(gτ)·(x(kT) − a) and u = g·(x − a), where a is its held reference.
+    Both are indexed by [period, agent, time, coordinate]. Where no formula is known, as for a
+    real plant, the state is a straight line and the input is the one at the boundary.
     """
-    gains = np.array([agent.about["gain"] for agent in window.agents])[:, None]
-    references = window.references[:, None]
-    errors = np.exp(offsets[:, None, None] * gains) * (window.states[:, None] - references)
-    states = references + errors
-    states[:, offsets == 0] = window.states[:, None]
-    return states, gains * errors
+    shape = (*window.states.shape[:2], len(after_s))
+    states = np.full((*shape, window.context.state_size), np.nan)
+    inputs = np.full((*shape, input_size(window)), np.nan)
+    with np.errstate(all="ignore"):
+        for regime in window.regimes:
+            x, u = _regime_motion(window, regime, after_s)
+            states[regime.rows, regime.columns] = x
+            inputs[regime.rows, regime.columns, :, : u.shape[-1]] = u
+    unstepped = np.isnan(window.references[..., 0])
+    states[unstepped] = inputs[unstepped] = np.nan
+    states[:, :, after_s == 0] = window.states[:, :, None]
+    return states, inputs
+
+
+def _regime_motion(window: Window, regime: Regime, after_s: Floats) -> tuple[Floats, Floats]:
+    model, context = regime.model, window.context
+    start = regime.of(window.states)
+    if context.centralized_gain is not None:
+        return _centralized_motion(window, context.centralized_gain, after_s)
+    if model.waypoints and not model.driver:
+        times = window.periods[regime.rows, None, None] * context.period + after_s
+        velocity = flows.path_velocity(model, times)
+        return flows.on_path(model, times), velocity[..., : 0 if model.B else None]
+    if model.is_opaque:
+        change = (regime.of(window.next_states) - start)[:, :, None]
+        inputs = regime.of(window.extras)[:, :, None, : model.input_size(context.state_size)]
+        return start[:, :, None] + change * after_s[:, None] / context.period, inputs
+    flow, held = flows.flow_of(model), regime.of(window.references)
+    states = flow.move(start, held, after_s)
+    return states, flow.input(states, held[:, :, None])
+
+
+def _centralized_motion(window: Window, gain: float, after_s: Floats) -> tuple[Floats, Floats]:
+    """x(τ) = e^(−γLτ)·x, on a graph that never changes."""
+    laplacian = np.zeros((len(window.agents),) * 2)
+    for segment in window.segments():
+        laplacian[tuple(segment.arcs.T)] = -1
+    values, vectors = np.linalg.eigh(laplacian - np.diag(laplacian.sum(axis=1)))
+    modes = (vectors.T @ window.states)[:, :, None] * np.exp(-gain * np.outer(values, after_s))[
+        ..., None
+    ]
+    states, inputs = (
+        np.einsum("am,pmtc->patc", v, modes, optimize=True) for v in (vectors, vectors * values)
+    )
+    return states, -gain * inputs
+
+
+def headings(window: Window) -> Floats:
+    """Return each unicycle's heading at each boundary, and NaN for other agents."""
+    result = np.full(window.states.shape[:2], np.nan)
+    for regime in window.regimes:
+        if regime.model.kind == "unicycle":
+            result[regime.rows, regime.columns] = regime.of(window.extras)[
+                ..., 2 * regime.model.is_opaque
+            ]
+    return result

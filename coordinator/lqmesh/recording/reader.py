@@ -15,7 +15,7 @@ from lqmesh.recording.format import (
     Block,
     Event,
 )
-from lqmesh.recording.window import Window
+from lqmesh.recording.window import Context, Window
 from lqmesh_agent.errors import InputError
 
 WINDOW_VALUES = 1 << 20
@@ -135,7 +135,7 @@ class Recording:
 
     def window(self, start: int, stop: int) -> Window:
         rows = self._query(
-            "SELECT * FROM blocks WHERE first_period > ?1 - ?3 AND first_period < ?2 "
+            "SELECT * FROM blocks WHERE first_period > ?1 - ?3 AND first_period <= ?2 "
             "AND first_period + row_count > ?1 ORDER BY first_period",
             *(start, stop, MAX_BLOCK_ROWS),
         )
@@ -143,9 +143,16 @@ class Recording:
         present = {block.incarnation for block in blocks}
         agents = [agent for agent in self.agents() if agent.incarnation in present]
         try:
-            return Window(start, stop, agents, blocks, self.state_size)
+            return Window(range(start, stop), agents, blocks, self._context())
         except (KeyError, TypeError, ValueError) as error:
             raise self._damaged(error) from None
+
+    def _context(self) -> Context:
+        tunings: dict[int, list[tuple[int, dict[str, Any]]]] = {}
+        rows = self._query("SELECT incarnation, period, detail FROM events WHERE kind = 'tuned'")
+        for incarnation, period, detail in rows:
+            tunings.setdefault(incarnation, []).append((period, self._json(detail)))
+        return Context(self.period, self.state_size, tunings, self.meta("centralized_gain"))
 
     def windows(
         self, periods: range | None = None, values: int = WINDOW_VALUES

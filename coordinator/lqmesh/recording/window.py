@@ -3,12 +3,15 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from lqmesh.arrays import Floats, Ints
 from lqmesh.recording.format import Agent, Block
+from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.model import Model
 
 
 @dataclass(frozen=True)
@@ -26,42 +29,98 @@ class Segment:
         return bool(np.isin(self.arcs[:, 1], self.columns).all())
 
 
+@dataclass(frozen=True)
+class Regime:
+    """Rows and columns of a window that share one model, apart from their offsets."""
+
+    rows: slice
+    columns: Ints
+    model: Model
+
+    def of(self, values: Floats) -> Floats:
+        return values[self.rows][:, self.columns]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a window needs to know of its whole recording."""
+
+    period: float
+    state_size: int
+    tunings: dict[int, list[tuple[int, dict[str, Any]]]]
+    """Each agent's changes of model, as (period, detail of the event)."""
+    centralized_gain: float | None
+
+
 class Window:
     """Arrays indexed by [period − first_period, agent, coordinate], with NaN for no row."""
 
     def __init__(
-        self,
-        first_period: int,
-        stop_period: int,
-        agents: list[Agent],
-        blocks: list[Block],
-        size: int,
+        self, periods: range, agents: list[Agent], blocks: list[Block], context: Context
     ) -> None:
-        self.first_period = first_period
+        self.first_period = periods.start
         self.agents = agents
+        self.context = context
         self.column = {agent.incarnation: i for i, agent in enumerate(agents)}
-        shape = (stop_period - first_period, len(agents), size)
-        self.states: Floats = np.full(shape, np.nan)
-        self.references: Floats = np.full(shape, np.nan)
-        self.lateness: Floats = np.full(shape[:2], np.nan)
+        # One more row than asked for, so that each step can be seen to its end.
+        shape = (len(periods) + 1, len(agents), context.state_size)
+        extra_size = max((len(b.extras) // (8 * b.row_count) for b in blocks), default=0)
+        sizes = shape[2], shape[2], 1, extra_size
+        arrays = [np.full((*shape[:2], size), np.nan) for size in sizes]
         self._runs: list[list[tuple[int, int, str]]] = [[] for _ in agents]
         for block in blocks:
-            self._add(block, stop_period, size)
+            self._add(block, periods.stop, arrays)
+        self.states, self.references, lateness, self.extras = (array[:-1] for array in arrays)
+        self.next_states, self.lateness = arrays[0][1:], lateness[..., 0]
 
-    def _add(self, block: Block, stop_period: int, size: int) -> None:
+    def _add(self, block: Block, stop_period: int, arrays: list[Floats]) -> None:
         column = self.column[block.incarnation]
-        low, high = max(block.first_period, self.first_period), min(block.stop_period, stop_period)
+        low, high = (
+            max(block.first_period, self.first_period),
+            min(block.stop_period, stop_period + 1),
+        )
         source = slice(low - block.first_period, high - block.first_period)
         start, stop = low - self.first_period, high - self.first_period
-        for target, data in (self.states, block.states), (self.references, block.refs):
-            values = np.frombuffer(data, "<f8").reshape(block.row_count, size)
-            target[start:stop, column] = values[source]
-        if block.lateness:
-            self.lateness[start:stop, column] = np.frombuffer(block.lateness, "<f8")[source]
-        runs = self._runs[column]
+        for target, data in zip(arrays, block[4:], strict=True):
+            if data:
+                values = np.frombuffer(data, "<f8").reshape(block.row_count, -1)
+                target[start:stop, column, : values.shape[1]] = values[source]
+        runs, stop = self._runs[column], min(stop, stop_period - self.first_period)
         if runs and runs[-1][1:] == (start, block.neighbors):
             start = runs.pop()[0]
-        runs.append((start, stop, block.neighbors))
+        if start < stop:
+            runs.append((start, stop, block.neighbors))
+
+    @cached_property
+    def offsets(self) -> Floats:
+        zero = [0.0] * self.context.state_size
+        rows = [agent.about["model"].get("offset", zero) for agent in self.agents]
+        return np.array(rows).reshape(-1, len(zero))
+
+    @cached_property
+    def aligned(self) -> Floats:
+        """The states less their offsets, which is what the agents agree on."""
+        return self.states - self.offsets if self.offsets.any() else self.states
+
+    @cached_property
+    def regimes(self) -> list[Regime]:
+        groups: dict[tuple[int, int, str], list[int]] = {}
+        for column, agent in enumerate(self.agents):
+            changes = self.context.tunings.get(agent.incarnation, [])
+            # An observer that came late was introduced to a later model than the first.
+            models = [changes[0][1]["before"] if changes else agent.about["model"]]
+            models += [detail["model"] for _, detail in changes]
+            cuts = [min(max(k - self.first_period, 0), len(self.states)) for k, _ in changes]
+            for model, (start, stop) in zip(
+                models, pairwise([0, *cuts, len(self.states)]), strict=True
+            ):
+                shared = {name: v for name, v in model.items() if name not in ("offset", "heading")}
+                if start < stop:
+                    groups.setdefault((start, stop, json.dumps(shared)), []).append(column)
+        return [
+            Regime(slice(start, stop), np.array(columns), Model.from_plain(json.loads(model)))
+            for (start, stop, model), columns in groups.items()
+        ]
 
     @property
     def periods(self) -> Ints:

@@ -90,6 +90,7 @@ class Writer:
                 states=tail.states + block.states,
                 refs=tail.refs + block.refs,
                 lateness=tail.lateness + block.lateness,
+                extras=tail.extras + block.extras,
             )
         if len(block.states) < GROW_BELOW_BYTES:
             self._tails[block.incarnation] = block

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 
 from lqmesh.scenario import schema
+from lqmesh.scenario.characters import Keys, build_model, check_pace
 from lqmesh.scenario.loading import naming, read_toml
 from lqmesh.scenario.problems import validate
 from lqmesh.scenario.timeline import boundary
@@ -30,6 +31,7 @@ class OwnEvent(schema.Table):
     action: told.EventAction
     duration_s: schema.Seconds = 0.0
     cut_off: list[schema.Id] = Field(default_factory=list)
+    weights: schema.Weights = Field(default_factory=lambda: schema.Weights.model_validate({}))
 
 
 class LinkFaults(schema.Table):
@@ -45,7 +47,7 @@ class Faults(schema.Table):
     by_sender: dict[str, LinkFaults] = Field(default_factory=dict)
 
 
-class AgentFile(schema.Control):
+class AgentFile(schema.Control, schema.Character):
     id: schema.Id
     listen: str
     state: schema.State
@@ -76,16 +78,21 @@ class OwnSettings(NamedTuple):
 def load_agent(path: Path | None, flags: dict[str, Any]) -> OwnSettings:
     with naming(path or "lqmesh agent"):
         keys = (read_toml(path) if path else {}) | flags
-        required = [name for name, field in AgentFile.model_fields.items() if field.is_required()]
+        required = ("id", "listen", "state", "q", "r", "alpha", "period")
         if path is None and (missing := [f"--{name}" for name in required if name not in keys]):
             raise InputError(f"give {', '.join(missing)}, or a file that holds them")
-        file = validate(AgentFile, keys)
-        folder = path.parent if path and "key" not in flags else Path()
-        key = Key.load(folder / file.key, AGENT) if file.key else None
-        return OwnSettings(_config(file), normalize(file.listen), key, file.insecure)
+        if "key" in flags:
+            keys["key"] = str(Path(flags["key"]).absolute())
+        return own_settings(keys, path.parent if path else Path())
 
 
-def _config(file: AgentFile) -> AgentConfig:
+def own_settings(keys: dict[str, Any], folder: Path) -> OwnSettings:
+    file = validate(AgentFile, keys)
+    key = Key.load(folder / file.key, AGENT) if file.key else None
+    return OwnSettings(_config(file, folder), normalize(file.listen), key, file.insecure)
+
+
+def _config(file: AgentFile, folder: Path) -> AgentConfig:
     address = normalize(file.advertise or file.listen)
     if address.startswith("tcp://") and host_and_port(address)[0] in ("0.0.0.0", "::"):
         raise InputError(f"neighbors cannot dial {address}; add --advertise HOST:PORT")
@@ -99,23 +106,27 @@ def _config(file: AgentFile) -> AgentConfig:
     last = NEVER if file.duration is None else boundary(file.duration, file.period)
     speed = None if file.speed == "max" else file.speed
     timing = Timing(file.period, speed, last, file.wait, file.timeout, file.patience)
+    model = build_model(file.given(), file.state, file.first_period * file.period, folder, "")
+    check_pace(model, speed)
     config = AgentConfig(
-        *(file.id, address, file.state, file.q, file.r, file.alpha, timing),
+        *(file.id, address, file.state, model, timing),
         run=file.run,
         neighbors=tuple(Neighbor(*item) for item in windows.items()),
         first_period=file.first_period,
         heal=file.heal,
     )
-    return AgentConfig.from_plain(config.to_plain() | file.model_dump(include={"events", "faults"}))
+    events = [e.model_dump() | {"weights": e.weights.given_weights()} for e in file.events]
+    script = {"events": events, **file.model_dump(include={"faults"})}
+    return AgentConfig.from_plain(config.to_plain() | script)
 
 
-def agent_tables(config: AgentConfig) -> dict[str, Any]:
+def agent_tables(config: AgentConfig, character: Keys) -> dict[str, Any]:
     """Return the contents of a file that `load_agent` reads back as this configuration."""
     timing = config.timing
     tables: dict[str, Any] = {"id": config.id, "run": config.run, "listen": config.address}
     tables["neighbors"] = [n.address for n in config.neighbors if n.windows == ALWAYS]
     tables["state"] = config.state[0] if len(config.state) == 1 else config.state
-    tables |= {"q": config.q, "r": config.r, "alpha": config.alpha, "period": timing.period}
+    tables |= character | {"period": timing.period}
     tables |= {"speed": timing.speed or "max", "wait": timing.wait, "timeout": timing.timeout_s}
     optional = {
         "duration": timing.last_period < NEVER and timing.last_period * timing.period,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.arrays import Ints
 from lqmesh.scenario import schema
 from lqmesh.scenario.network import Network, simplify
 from lqmesh.scenario.problems import only_keys
+from lqmesh_agent.arrays import Ints
 from lqmesh_agent.errors import InputError
 
 MAX_AGENTS = 2_000_000

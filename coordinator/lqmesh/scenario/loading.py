@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lqmesh.scenario import generators, schema
+from lqmesh.scenario.characters import check_model
 from lqmesh.scenario.graph_files import read_graph
 from lqmesh.scenario.model import Scenario
 from lqmesh.scenario.network import Network, Warn, natural_order, simplify
@@ -42,6 +43,25 @@ def load_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Sce
     """Read a scenario file. `overrides` maps dotted keys, such as "run.speed", to values."""
     with naming(path):
         return resolve(overridden(read_toml(path), overrides or {}), path.stem, path.parent)
+
+
+def plain_data(value: Any) -> Any:
+    """Turn what a Python program has at hand into what a TOML file would hold."""
+    if all(hasattr(value, name) for name in "ABCD"):  # python-control's and SciPy's systems
+        if getattr(value, "dt", None):
+            raise InputError("the plant is in discrete time; give its continuous-time model")
+        return {"A": plain_data(value.A), "B": plain_data(value.B)}
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [plain_data(item) for item in value]
+    return (
+        value.tolist()
+        if hasattr(value, "tolist")
+        else str(value)
+        if isinstance(value, Path)
+        else value
+    )
 
 
 def overridden(tables: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,13 +97,26 @@ def resolve(tables: dict[str, Any], name: str, folder: Path) -> Scenario:
         file.events,
         file.faults,
         file.hosts,
+        file.plant,
+        folder,
         warnings,
     )
     _check_script(scenario)
+    _check_models(scenario)
     _check_hosts(scenario)
     if len(network.parts) > 1:
         warnings.append(f"the graph has {len(network.parts)} parts, and each agrees on its own")
     return scenario
+
+
+def _check_models(scenario: Scenario) -> None:
+    """Build each agent's model, which checks it, and the events too by playing them."""
+    models = [scenario.shared_model]
+    if scenario.events or scenario.agents:
+        models = list(scenario.models)
+        for tuning in scenario.timeline.tunings:
+            models[tuning.life] = models[tuning.life].tuned(tuning.weights)
+            check_model(models[tuning.life], scenario.states.shape[1], "a tune event")
 
 
 def _check_hosts(scenario: Scenario) -> None:
@@ -103,8 +136,6 @@ def _check_script(scenario: Scenario) -> None:
     periods = scenario.periods
     if periods == NEVER:
         raise InputError("run.duration spans too many periods; remove it to run until stopped")
-    if scenario.events:
-        _ = scenario.timeline  # playing the events checks them
     late = [
         e for e in scenario.events if boundary(e.at, scenario.control.period) > (periods or NEVER)
     ]

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from lqmesh.arrays import Floats
 from lqmesh.scenario import schema
+from lqmesh.scenario.characters import Keys, build_model, merged
 from lqmesh.scenario.network import Network
-from lqmesh.scenario.timeline import Timeline, boundary, play
+from lqmesh.scenario.timeline import Life, Timeline, boundary, play
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,8 @@ class Scenario:
     events: list[schema.Event]
     faults: schema.Faults | None
     hosts: dict[str, schema.Host]
+    plant: schema.Plant | None
+    folder: Path
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -37,30 +42,58 @@ class Scenario:
     def timeline(self) -> Timeline:
         return play(self.network, self.states, self.events, self.control.period, self.run.heal)
 
-    def weights(self, agent_id: str) -> tuple[float, float, float]:
-        """Return an agent's q, r and alpha."""
-        own, shared = self.agents.get(agent_id), self.control
-        if own is None:
-            return shared.q, shared.r, shared.alpha
-        return own.q or shared.q, own.r or shared.r, own.alpha or shared.alpha
+    def keys_of(self, agent_id: str | None) -> Keys:
+        """Return the keys that describe one agent's control, the shared ones included."""
+        shared = self.control.given() | ({"plant": self.plant.given()} if self.plant else {})
+        own = self.agents[agent_id].given() if agent_id and agent_id in self.agents else {}
+        return {k: v for k, v in merged(shared, own).items() if k not in ("period", "host")}
+
+    @cached_property
+    def shared_model(self) -> Model:
+        return build_model(self.keys_of(None), tuple(self.states[0]), 0.0, self.folder, "control.")
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """Return the first model of each life in the timeline."""
+
+        def own(life: Life) -> Model:
+            start_s, where = life.first * self.control.period, f"agents.{life.id}."
+            return build_model(self.keys_of(life.id), life.state, start_s, self.folder, where)
+
+        shared = self.shared_model
+        return [own(life) if life.id in self.agents else shared for life in self.timeline.lives]
+
+    @property
+    def first_models(self) -> list[Model]:
+        """Return the models of the agents that are there from the start."""
+        count = len(self.network.ids)
+        return self.models[:count] if self.agents else [self.shared_model] * count
+
+    def recording_meta(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "scenario": self.resolved(),
+            "ids": self.network.ids,
+            "period": self.control.period,
+            "speed": self.speed,
+            "tolerance": self.run.tolerance,
+            "state_size": self.states.shape[1],
+        }
 
     def resolved(self) -> dict[str, Any]:
-        """Return the tables of a scenario file that means the same and needs no other file."""
+        """Return the tables of a scenario file that means the same and needs no data file."""
         ids = self.network.ids
-
-        def given(table: schema.Table) -> dict[str, Any]:
-            return table.model_dump(exclude_unset=True, exclude_none=True, warnings=False)
-
         tables = {
-            "control": self.control.model_dump(),
+            "control": self.control.given(),
             "run": self.run.model_dump(exclude_none=True, warnings=False),
             "graph": {
                 "nodes": ids,
                 "edges": [[ids[a], ids[b]] for a, b in self.network.edges.tolist()],
             },
             "states": {"values": self.states.tolist()},
-            "agents": {agent_id: given(agent) for agent_id, agent in self.agents.items()},
-            "hosts": {name: given(host) for name, host in self.hosts.items()},
-            "events": [given(event) for event in self.events],
+            "agents": {agent_id: agent.given() for agent_id, agent in self.agents.items()},
+            "hosts": {name: host.given() for name, host in self.hosts.items()},
+            "events": [event.given() for event in self.events],
         }
-        return tables | ({"faults": given(self.faults)} if self.faults else {})
+        optional = {"faults": self.faults, "plant": self.plant}
+        return tables | {name: table.given() for name, table in optional.items() if table}

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lqmesh.arrays import Ints
+from lqmesh_agent.arrays import Ints
 from lqmesh_agent.errors import InputError
 
 Warn = Callable[[str], None]

@@ -4,8 +4,17 @@ import math
 import unicodedata
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+)
 
+from lqmesh_agent.model import WEIGHTS
 from lqmesh_agent.wire import MAX_MAGNITUDE, MAX_STATE_SIZE, MAX_TEXT_LENGTH
 
 
@@ -31,6 +40,25 @@ def as_state(value: Any) -> tuple[float, ...]:
     if len(values) > MAX_STATE_SIZE:
         raise ValueError(f"must have at most {MAX_STATE_SIZE} coordinates")
     return tuple(map(float, values))
+
+
+def as_matrix(value: Any) -> tuple[tuple[float, ...], ...]:
+    """Read a list of rows; a flat list is one column, and a number is 1 × 1."""
+    try:
+        rows = tuple(map(as_state, value if isinstance(value, list | tuple) else [value]))
+    except ValueError:
+        rows = ()
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError("must be a list of rows of equal length, all finite numbers")
+    return rows
+
+
+def as_weight(value: Any) -> tuple[tuple[float, ...], ...]:
+    """Read a matrix, or its diagonal."""
+    rows = as_matrix(value)
+    if len(rows[0]) > 1:
+        return rows
+    return tuple(tuple(x * (i == j) for j in range(len(rows))) for i, (x,) in enumerate(rows))
 
 
 def as_speed(value: Any) -> float | Literal["max"]:
@@ -61,6 +89,9 @@ State = Annotated[
 Speed = Annotated[
     float | Literal["max"], PlainValidator(as_speed), _accepts(_NUMBER, {"const": "max"})
 ]
+_MATRIX = _accepts(_NUMBER, {"type": "array"})
+Matrix = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_matrix), _MATRIX]
+Weight = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_weight), _MATRIX]
 Pair = Annotated[list[Id], Field(min_length=2, max_length=2)]
 Finite = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE, allow_inf_nan=False)]
@@ -81,12 +112,66 @@ Word = Annotated[str, Field(pattern=r"^[^\s\x00-]\S*$", max_length=200)]
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
+    def given(self) -> dict[str, Any]:
+        """Return the keys that were written, as they could be written again."""
+        return self.model_dump(exclude_unset=True, exclude_none=True, warnings=False)
 
-class Control(Table):
-    q: Positive = Field(description="Weight of the distance to the neighborhood's average.")
-    r: Positive = Field(description="Weight of the input.")
-    alpha: Positive = Field(description="Discount rate of each agent's cost.")
+
+class Weights(Table):
+    q: Positive | None = Field(None, description="Weight of the distance to the local average.")
+    r: Positive | None = Field(None, description="Weight of the input.")
+    alpha: Positive | None = Field(None, description="Discount rate of the cost.")
+    Q: Weight | None = Field(None, description="A matrix, or its diagonal, in place of q.")
+    R: Weight | None = Field(None, description="A matrix, or its diagonal, in place of r.")
+
+    def given_weights(self) -> dict[str, Any]:
+        return {name: value for name in WEIGHTS if (value := getattr(self, name)) is not None}
+
+
+class Law(Weights):
+    law: str | None = Field(None, description='"lq", "diffusive", or file.py:Class.')
+    coupling: Positive | None = Field(None, description="The diffusive law's gain.")
+    law_options: dict[str, Any] | None = Field(None, description="Arguments for a law's class.")
+
+
+class Control(Law):
     period: Positive = Field(description="Sampling period T, in model seconds.")
+    averaging: Literal["uniform", "metropolis"] = "uniform"
+
+
+class Plant(Table):
+    kind: Literal["integrator", "double-integrator", "linear", "unicycle"] | None = None
+    A: Matrix | None = None
+    B: Matrix | None = None
+    input_limit: State | None = Field(None, description="The largest size of each input.")
+    look_ahead: Positive | None = Field(None, description="From a unicycle's axle to its state.")
+    heading: Finite | None = Field(None, description="A unicycle's first heading, in radians.")
+    driver: str | None = Field(None, description="file.py:Class or module:Class of a real plant.")
+    options: dict[str, Any] | None = Field(None, description="Arguments for the driver's class.")
+    rate: float | None = Field(None, gt=0, le=1e6, description="Inner loop, in model hertz.")
+    timeout: float | None = Field(None, ge=0.01, le=3600, description="Wall seconds for a driver.")
+
+
+def _plant_table(value: Any) -> Any:
+    """Let a kind, or a driver, stand for the table that holds only it."""
+    return {"driver" if ":" in value else "kind": value} if isinstance(value, str) else value
+
+
+PlantOrName = Annotated[Plant, BeforeValidator(_plant_table, json_schema_input_type=Plant | str)]
+
+
+class Waypoint(Table):
+    at: Seconds
+    state: State
+
+
+class Character(Law):
+    """All that may differ from agent to agent in its control."""
+
+    plant: PlantOrName | None = None
+    offset: State | None = Field(None, description="Agents agree on their state less this.")
+    leader: bool | None = Field(None, description="A leader holds its state, or follows waypoints.")
+    waypoints: list[Waypoint] | None = None
 
 
 class Run(Table):
@@ -141,10 +226,7 @@ class States(Table):
     random: RandomStates | None = Field(None, description="Uniform, seeded states.")
 
 
-class Agent(Table):
-    q: Positive | None = None
-    r: Positive | None = None
-    alpha: Positive | None = None
+class Agent(Character):
     host: str | None = None
 
 
@@ -158,7 +240,7 @@ class Host(Table):
     ports: Ports | None = None
 
 
-class Event(Table):
+class Event(Weights):
     at: Seconds = Field(description="Model time; the event acts at the next boundary.")
     kill: Id | None = None
     leave: Id | None = None
@@ -167,6 +249,7 @@ class Event(Table):
     spawn: Id | None = None
     state: State | None = None
     neighbors: list[Id] | None = None
+    tune: Id | None = Field(None, description="An agent that takes this event's weights.")
     pause: Id | None = None
     partition: list[Id] | None = Field(None, description="Agents to cut off from all others.")
     duration: Positive | None = Field(None, description="Length of a pause or partition.")
@@ -191,6 +274,7 @@ class Faults(LinkFaults):
 class ScenarioFile(Table):
     control: Control
     run: Run = Field(default_factory=lambda: Run.model_validate({}))
+    plant: PlantOrName | None = None
     graph: Graph
     states: States
     agents: dict[str, Agent] = {}

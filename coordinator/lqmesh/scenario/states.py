@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.arrays import Floats
 from lqmesh.scenario import schema
 from lqmesh.scenario.problems import brief, exactly_one, some, unknown_agent
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
 

@@ -5,16 +5,22 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
-from lqmesh.arrays import Floats
 from lqmesh.scenario import schema
 from lqmesh.scenario.network import Network
 from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent
 from lqmesh.scenario.states import check_size
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.config import NEVER, EventAction
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.model import WEIGHTS
 from lqmesh_agent.protocol.healing import DEPTH
 
-_EXTRA_KEYS = {"spawn": ["state", "neighbors"], "pause": ["duration"], "partition": ["duration"]}
+_EXTRA_KEYS = {
+    "spawn": ["state", "neighbors"],
+    "pause": ["duration"],
+    "partition": ["duration"],
+    "tune": list(WEIGHTS),
+}
 _ACTIONS = ("kill", "leave", "link", "unlink", *_EXTRA_KEYS)
 
 
@@ -54,11 +60,19 @@ class Disturbance:
     duration: float
 
 
+@dataclass(frozen=True)
+class Tuning:
+    period: int
+    life: int
+    weights: dict[str, Any]
+
+
 @dataclass
 class Timeline:
     lives: list[Life]
     spans: list[Span]
     disturbances: list[Disturbance] = field(default_factory=list)
+    tunings: list[Tuning] = field(default_factory=list)
 
 
 def play(
@@ -115,6 +129,10 @@ class _Stage:
             if event.duration is None:
                 raise InputError(f"{key}.duration is missing; say how long the {action} lasts")
             self._timeline.disturbances.append(Disturbance(k, action, lives, event.duration))
+        elif action == "tune":
+            if not (weights := event.given_weights()):
+                raise InputError(f"{key} gives no weight; add one of {', '.join(WEIGHTS)}")
+            self._timeline.tunings.append(Tuning(k, lives[0], weights))
         else:
             self._rewire(k, where, action, *lives)
 

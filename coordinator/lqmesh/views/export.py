@@ -2,44 +2,77 @@
 
 import csv
 import re
-from typing import TextIO
+from collections.abc import Iterator
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from lqmesh.recording.motion import motion
+from lqmesh.recording.format import model_time
+from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import Recording
+from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.model import Model
 
 ROWS_AT_ONCE = 1 << 16
 
 
-def column_names(letter: str, size: int) -> list[str]:
+class Rows(NamedTuple):
+    periods: Ints
+    times: Floats
+    agents: list[str]
+    values: Floats
+
+
+class Table:
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        size = recording.state_size
+        models = {Model.from_plain(agent.about["model"]) for agent in recording.agents()}
+        self._input_size = max((model.input_size(size) for model in models), default=size)
+        self._steered = any(model.kind == "unicycle" for model in models)
+        self.value_names = [*_names("x", size), *_names("a", size), *_names("u", self._input_size)]
+        self.value_names += ["heading"] * self._steered
+
+    def batches(self) -> Iterator[Rows]:
+        period = self._recording.period
+        for window in self._recording.windows(values=ROWS_AT_ONCE):
+            inputs = motion(window, np.zeros(1))[1][:, :, 0] + 0.0  # adding zero turns −0 into 0
+            padding = (0, 0), (0, 0), (0, self._input_size - inputs.shape[2])
+            columns = [
+                window.states,
+                window.references,
+                np.pad(inputs, padding, constant_values=np.nan),
+            ]
+            columns += [headings(window)[..., None]] if self._steered else []
+            rows, agents = np.nonzero(~np.isnan(window.states[..., 0]))
+            times = np.array([model_time(k, period) for k in window.periods.tolist()])
+            ids = [window.agents[column].id for column in agents.tolist()]
+            yield Rows(
+                window.periods[rows],
+                times[rows],
+                ids,
+                np.concatenate(columns, axis=2)[rows, agents],
+            )
+
+
+def _names(letter: str, size: int) -> list[str]:
     return [letter] if size == 1 else [f"{letter}{i}" for i in range(1, size + 1)]
 
 
-def model_time(period_index: int, period: float) -> float:
-    """Return kT without its round-off, so that 3 × 0.1 reads 0.3."""
-    return float(f"{period_index * period:.15g}")
-
-
-def as_text(agent_id: str) -> str:
+def as_text(text: str) -> str:
     """Keep a spreadsheet from running an id as a formula."""
-    formula = agent_id.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"-[0-9]+", agent_id)
-    return "'" + agent_id if formula else agent_id
+    formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"-[0-9]+", text)
+    return "'" + text if formula else text
 
 
 def write_csv(recording: Recording, file: TextIO) -> int:
     """Write the rows, and return how many there are."""
-    size, period, count = recording.state_size, recording.period, 0
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(["period", "time", "agent", *(n for c in "xau" for n in column_names(c, size))])
-    for window in recording.windows(values=ROWS_AT_ONCE):
-        ids = [as_text(agent.id) for agent in window.agents]
-        inputs = motion(window, np.zeros(1))[1][:, 0] + 0.0  # adding zero turns −0 into 0
-        table = np.concatenate([window.states, window.references, inputs], axis=2)
-        for k, rows in zip(window.periods.tolist(), table.tolist(), strict=True):
-            time = model_time(k, period)
-            for agent_id, values in zip(ids, rows, strict=True):
-                if values[0] == values[0]:
-                    writer.writerow([k, time, agent_id, *(v if v == v else "" for v in values)])
-                    count += 1
+    table, writer, count = Table(recording), csv.writer(file, lineterminator="\n"), 0
+    writer.writerow(["period", "time", "agent", *table.value_names])
+    for periods, times, agents, values in table.batches():
+        cells = np.where(np.isnan(values), None, values).T.tolist()  # type: ignore[call-overload]
+        writer.writerows(
+            zip(periods.tolist(), times.tolist(), map(as_text, agents), *cells, strict=True)
+        )
+        count += len(agents)
     return count

@@ -1,5 +1,6 @@
 """The standard figure of a run: states, inputs and disagreement."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lqmesh.arrays import Floats
 from lqmesh.files import replacing
 from lqmesh.recording.reader import Recording
 from lqmesh.views.marks import Mark, marks
 from lqmesh.views.palette import DISTINCT, INK, MUTED
 from lqmesh.views.traces import Traces, trace
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.notices import printable
 
 FORMATS = (".png", ".svg", ".pdf")
-MAX_COORDINATES = 3
+MAX_COORDINATES = 4
 MAX_NAMED = 2 * len(DISTINCT)
 STYLE: Any = {
     "text.parse_math": False,  # ids are text, even with a dollar sign
@@ -51,9 +52,9 @@ def short(text: str, limit: int = 24) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
-def agent_styles(ids: list[str]) -> dict[str, Any]:
-    """Return the colors, dashes and width of one line for each agent."""
-    names = {agent_id: i for i, agent_id in enumerate(dict.fromkeys(ids))}
+def agent_styles(ids: list[str], like: Iterable[str] = ()) -> dict[str, Any]:
+    """Return the colors, dashes and width of one line for each agent, as a first run has them."""
+    names = {agent_id: i for i, agent_id in enumerate(dict.fromkeys([*like, *ids]))}
     numbers = [names[agent_id] for agent_id in ids]
     if len(names) > MAX_NAMED:
         colors = colormaps["viridis"](0.9 * np.array(numbers) / len(names))
@@ -89,39 +90,52 @@ def title(recording: Recording, traces: Traces) -> str:
     return f"{name}: {count:,} agent{'s' * (count != 1)}, T = {recording.period:g} s"
 
 
-def time_figure(recording: Recording) -> Figure:
-    traces, found = trace(recording), marks(recording)
-    size = recording.state_size
-    shown = min(size, MAX_COORDINATES)
+def time_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
+    traces, size = trace(recording), recording.state_size
+    if overlay and overlay.state_size != size:
+        raise InputError(
+            f"{overlay.path} has states of {overlay.state_size} coordinate(s), not {size}"
+        )
+    shown, found = min(size, MAX_COORDINATES), marks(recording)
     with rc_context(STYLE):
         figure = Figure(figsize=(9, 4.4 + 2.6 * shown**0.7), layout="constrained")
-        ratios = [1.5] * shown + [1, 1]
-        *state_axes, input_axes, spread_axes = figure.subplots(
-            shown + 2, sharex=True, height_ratios=ratios
-        )
-        style = agent_styles(traces.ids)
+        panels = figure.subplots(shown + 2, sharex=True, height_ratios=[1.5] * shown + [1, 1])
         handles = agent_legend(traces.ids)
-        for i, axes in enumerate(state_axes):
-            draw_lines(axes, traces.times, traces.states[..., i], **style)
+        _draw_run(panels, traces, agent_styles(traces.ids), "-")
+        if overlay:
+            other = trace(overlay)
+            _draw_run(panels, other, agent_styles(other.ids, traces.ids) | {"linestyles": ":"}, ":")
+            named: Any = (recording, "-"), (overlay, ":")
+            handles += [
+                Line2D([], [], color=INK, linestyle=d, label=short(r.path.stem)) for r, d in named
+            ]
+        for i, axes in enumerate(panels[:shown]):
             axes.set_ylabel("state x" if size == 1 else f"state x{i + 1}")
             mark_handles = _draw_marks(axes, traces, i, found, recording.period)
-        magnitude = traces.inputs[..., 0] if size == 1 else np.linalg.norm(traces.inputs, axis=-1)
-        draw_lines(input_axes, traces.times, magnitude, **style)
-        input_axes.set_ylabel("input u" if size == 1 else "input |u|")
-        handles += mark_handles + _draw_disagreement(spread_axes, traces, recording)
-        state_axes[0].set_title(title(recording, traces), loc="left")
+        panels[-2].set_ylabel("input u" if traces.input_size == 1 else "input |u|")
+        handles += mark_handles + _finish_disagreement(panels[-1], recording)
+        panels[0].set_title(title(recording, traces), loc="left")
         figure.legend(handles=handles, loc="outside right upper")
         figure.align_ylabels()
     return figure
 
 
-def _draw_disagreement(axes: Axes, traces: Traces, recording: Recording) -> list[Line2D]:
-    axes.plot(
-        traces.times, np.where(traces.disagreement > 0, traces.disagreement, np.nan), color=INK
-    )
-    handles = [axes.axhline(recording.tolerance, color=MUTED, linestyle=":", label="tolerance")]
-    settled = recording.meta("verdict", {}).get("consensus_period")
-    if settled:
+def _draw_run(panels: list[Axes], traces: Traces, style: dict[str, Any], dash: str) -> None:
+    *state_panels, input_panel, spread_panel = panels
+    for i, axes in enumerate(state_panels):
+        draw_lines(axes, traces.times, traces.states[..., i], **style)
+    draw_lines(input_panel, traces.times, traces.inputs, **style)
+    spread = np.where(traces.disagreement > 0, traces.disagreement, np.nan)
+    spread_panel.plot(traces.times, spread, color=INK, linestyle=dash)
+
+
+def _finish_disagreement(axes: Axes, recording: Recording) -> list[Line2D]:
+    handles = [
+        axes.axhline(
+            recording.tolerance, color=MUTED, linestyle="-.", linewidth=1, label="tolerance"
+        )
+    ]
+    if settled := recording.meta("verdict", {}).get("consensus_period"):
         time = settled * recording.period
         handles.append(
             axes.axvline(time, color=MUTED, linestyle="--", label=f"consensus, {time:g} s")

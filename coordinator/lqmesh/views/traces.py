@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqmesh.arrays import Floats
 from lqmesh.observer.judge import disagreement
 from lqmesh.recording.motion import motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
 TOTAL_POINTS = 300_000
@@ -23,7 +23,9 @@ class Traces:
     states: Floats
     """Indexed by [time, agent, coordinate], with NaN where an agent has no row."""
     inputs: Floats
+    """Indexed by [time, agent]: the input, or its size if it is a vector."""
     disagreement: Floats
+    input_size: int
 
 
 def trace(recording: Recording, periods: range | None = None, points: int | None = None) -> Traces:
@@ -38,24 +40,44 @@ def trace(recording: Recording, periods: range | None = None, points: int | None
     bucket = math.ceil(2 * len(periods) / points)
     offsets = np.linspace(0, period, substeps) if bucket == 1 else np.zeros(1)
     span = bucket * max(1, WINDOW_VALUES // (4 * len(agents) * size * len(offsets) * bucket))
+    input_size = 1
     pieces: list[tuple[Floats, ...]] = []
     for start in periods[::span]:
         window = recording.window(start, min(start + span, periods.stop))
         times = (window.periods[:, None] * period + offsets).ravel()
-        states, inputs = (np.full((len(times), len(agents), size), np.nan) for _ in range(2))
+        states, inputs = (np.full((len(times), len(agents), n), np.nan) for n in (size, 1))
+        spread = np.full(len(times), np.nan)
         if window.agents:
             columns = [column[agent.incarnation] for agent in window.agents]
-            for target, values in zip((states, inputs), motion(window, offsets), strict=True):
-                target[:, columns] = values.reshape(len(times), len(columns), size)
-        piece: tuple[Floats, ...] = (times, states, inputs, disagreement(states))
+            x, u = (
+                a.swapaxes(1, 2).reshape(len(times), len(columns), -1)
+                for a in motion(window, offsets)
+            )
+            states[:, columns], spread = x, disagreement(x - window.offsets)
+            input_size = max(input_size, u.shape[-1])
+            inputs[:, columns] = _one_curve(u)
+        piece: tuple[Floats, ...] = (times, states, inputs[..., 0], spread)
         pieces.append(
             piece if bucket == 1 else tuple(_extremes(values, bucket) for values in piece)
         )
     times, states, inputs, spread = map(np.concatenate, zip(*pieces, strict=True))
     end = np.flatnonzero(~np.isnan(spread))[-1:].sum() + 1
     return Traces(
-        [agent.id for agent in agents], times[:end], states[:end], inputs[:end], spread[:end]
+        [agent.id for agent in agents],
+        times[:end],
+        states[:end],
+        inputs[:end],
+        spread[:end],
+        input_size,
     )
+
+
+def _one_curve(inputs: Floats) -> Floats:
+    """Return a single input as it is, and the size of several."""
+    if inputs.shape[-1] == 1:
+        return inputs
+    size = np.hypot.reduce(np.nan_to_num(inputs), axis=-1, keepdims=True)
+    return np.where(np.isnan(inputs[..., :1]), np.nan, size)
 
 
 def _extremes(values: Floats, bucket: int) -> Floats:

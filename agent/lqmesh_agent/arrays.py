@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""Names for the array types that both packages pass around."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,0 +1,105 @@
+"""What an agent is: its plant, its law and its weights. It holds no gain; each agent finds its own."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from lqmesh_agent.errors import InputError
+
+Vector = tuple[float, ...]
+Matrix = tuple[Vector, ...]
+
+LQ, DIFFUSIVE = "lq", "diffusive"
+WEIGHTS = ("q", "r", "alpha", "Q", "R")
+
+
+@dataclass(frozen=True)
+class Model:
+    q: float = 1.0
+    r: float = 1.0
+    alpha: float = 1.0
+    Q: Matrix | None = None
+    """Replaces q·I for a linear plant, as R replaces r·I."""
+    R: Matrix | None = None
+    law: str = LQ
+    """"lq", "diffusive", or the user's `file.py:Class` or `module:Class`."""
+    law_options: str = "{}"
+    """JSON, so that a model can be a dictionary key."""
+    coupling: float = 1.0
+    averaging: Literal["uniform", "metropolis"] = "uniform"
+    kind: Literal["integrator", "linear", "unicycle"] = "integrator"
+    A: Matrix | None = None
+    B: Matrix | None = None
+    input_limit: Vector = ()
+    look_ahead: float = 0.1
+    heading: float = 0.0
+    offset: Vector = ()
+    waypoints: Matrix = ()
+    """Rows (time, *state). An agent that has any is a leader."""
+    driver: str | None = None
+    driver_options: str = "{}"
+    rate: float = 200.0
+    """Of the inner loop, for a driver or a user's law, in model hertz."""
+    timeout: float = 1.0
+    """The wall seconds that a driver may take to answer."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Worked out once, since a hundred thousand agents may share this one object."""
+        return hash(tuple(getattr(self, field.name) for field in fields(self)))
+
+    @property
+    def has_own_law(self) -> bool:
+        return self.law not in (LQ, DIFFUSIVE)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether its motion depends on the user's code or hardware, and so on no formula."""
+        return self.driver is not None or self.has_own_law
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether it is the paper's agent: a plain integrator with weights of its own."""
+        return self == Model(self.q, self.r, self.alpha)
+
+    def input_size(self, state_size: int) -> int:
+        return len(self.B[0]) if self.B else state_size
+
+    def extra_size(self, state_size: int) -> int:
+        """Return how many more numbers a row holds: an opaque input, a heading, then a degree."""
+        inputs = self.is_opaque * self.input_size(state_size)
+        return inputs + (self.kind == "unicycle") + (self.averaging == "metropolis")
+
+    def tuned(self, weights: dict[str, Any]) -> Self:
+        """Return the model with new weights. A new q or r replaces a Q or R."""
+        if self.kind != "linear" and not weights.keys() <= {"q", "r", "alpha"}:
+            raise InputError("only a linear plant takes Q and R; give q and r")
+        cleared: dict[str, Any] = {name.upper(): None for name in ("q", "r") if name in weights}
+        return replace(self, **cleared | {name: _frozen(value) for name, value in weights.items()})
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the weights, and whatever else differs from its default."""
+        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        return {name: v for name, v, default in values if v != default or name in WEIGHTS[:3]}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        return cls(**{name: _frozen(value) for name, value in plain.items()})
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+def are_weights(value: Any) -> bool:
+    """Say whether a value from the network has the shape that `Model.tuned` takes."""
+
+    def fits(name: Any, weight: Any) -> bool:
+        if name in ("Q", "R") and isinstance(weight, list):
+            return all(isinstance(r, list) and all(type(x) is float for x in r) for r in weight)
+        return name in WEIGHTS[:3] and type(weight) is float and 0 < weight <= 1e150
+
+    return isinstance(value, dict) and all(fits(*item) for item in value.items())

@@ -1,0 +1,42 @@
+"""Run a user's own law again on the recorded samples. This executes the code that a recording names."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from lqmesh.recording.window import Segment, Window
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.bodies import SimulatedBody
+from lqmesh_agent.plants import PlantFailure
+
+
+class Replay:
+    def __init__(self, window: Window, bodies: dict[int, SimulatedBody]) -> None:
+        """`bodies` lasts from window to window, since a law may have a memory."""
+        self.held, self.ends = np.full((2, *window.states.shape), np.nan)
+        self._window = window
+        self._bodies: dict[int, SimulatedBody] = {}
+        for regime in window.regimes:
+            model = regime.model
+            for column in regime.columns.tolist() if model.has_own_law and not model.driver else ():
+                agent = window.agents[column]
+                if agent.incarnation not in bodies:
+                    own = type(model).from_plain(agent.about["model"])
+                    zero = (0.0,) * window.context.state_size
+                    bodies[agent.incarnation] = SimulatedBody(own, zero, window.context.period)
+                self._bodies[column] = bodies[agent.incarnation]
+
+    def step(self, segment: Segment, rows: slice, samples: Floats, used: np.ndarray) -> None:
+        window = self._window
+        for column, body in self._bodies.items():
+            arcs = segment.arcs[:, 0] == column
+            width = None if body.controller.model.averaging == "metropolis" else -1
+            for i, row in enumerate(range(rows.start, rows.stop)):
+                own = samples[i, arcs & used[i], :width]
+                if np.isnan(own).any() or np.isnan(window.references[row, column, 0]):
+                    continue
+                body.x = window.states[row, column].copy()
+                body.sample(window.first_period + row, len(own))
+                with suppress(PlantFailure):
+                    self.held[row, column] = body.step(own.tolist())
+                    self.ends[row, column] = body.x

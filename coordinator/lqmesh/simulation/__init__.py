@@ -1,0 +1,1 @@
+"""A scenario in one process: the same recording and summary as a run in lockstep."""

@@ -1,0 +1,227 @@
+"""Predict a scenario without running it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lqmesh.observer.judge import disagreement
+from lqmesh.recording.format import model_time
+from lqmesh.scenario.model import Scenario
+from lqmesh.theory import integrators, linear
+from lqmesh.theory.centralized import COSTS, Optimum
+from lqmesh.theory.integrators import DENSE_AGENTS, IntegratorNetwork, Piece
+from lqmesh_agent import flows
+from lqmesh_agent.controller import plain
+from lqmesh_agent.model import LQ, Model
+from lqmesh_agent.wire import State
+
+
+@dataclass
+class Cost:
+    optimal_gain: float | None = None
+    optimal_cost: float | None = None
+    protocol_cost: float | None = None
+    ratio: float | None = None
+    """Below 1 is no error: the protocol is not of the form −γLx."""
+    case: str | None = None
+
+
+@dataclass
+class Prediction:
+    """What is unknown, infinite or left out is None."""
+
+    agents: int
+    edges: int
+    outcome: str | None = None
+    """ "agree", "rest at the origin", "stay apart" or "diverge"."""
+    consensus_value: State | None = None
+    contraction: float | None = None
+    periods_to_consensus: int | None = None
+    time_to_consensus: float | None = None
+    costs: dict[str, Cost] = field(default_factory=lambda: {name: Cost() for name in COSTS})
+    spectrum_G: list[float] | None = None
+    spectrum_Gamma: list[float] | None = None
+
+
+@dataclass
+class PartPrediction(Prediction):
+    ids: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Analysis(Prediction):
+    components: int = 1
+    gain: float | None = None
+    """The gain of integrators that all have the same."""
+    K1: list[list[float]] | None = None
+    K2: list[list[float]] | None = None
+    gains: dict[str, dict[str, Any]] | None = None
+    """Each agent's gains, where they differ."""
+    parts: list[PartPrediction] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def pieces(scenario: Scenario) -> list[Piece]:
+    network, models = scenario.network, scenario.first_models
+    part_of, place = np.zeros((2, len(network.ids)), np.int64)
+    for number, part in enumerate(network.parts):
+        part_of[part], place[part] = number, np.arange(len(part))
+    edges = network.edges[np.argsort(part_of[network.edges[:, 0]], kind="stable")]
+    groups = np.split(
+        place[edges], np.searchsorted(part_of[edges[:, 0]], range(1, len(network.parts)))
+    )
+    return [
+        Piece(own, scenario.states[part], [models[i] for i in part], scenario.control.period)
+        for part, own in zip(network.parts, groups, strict=True)
+    ]
+
+
+def analyze(scenario: Scenario, *, brief: bool = False) -> Analysis:
+    """With `brief`, predict only the outcome, the agreed value and the contraction."""
+    network = scenario.network
+    analysis = Analysis(len(network.ids), len(network.edges), components=len(network.parts))
+    _add_gains(analysis, scenario)
+    notes = dict.fromkeys(_caveats(scenario))
+    optima: list[dict[str, Optimum]] = []
+    for members, piece in zip(network.parts, pieces(scenario), strict=True):
+        part = PartPrediction(len(members), len(piece.edges), ids=[network.ids[i] for i in members])
+        models = set(piece.models)
+        optima.append({})
+        if any(model.has_own_law for model in models):
+            notes["left out: all that depends on a user's own law"] = None
+        elif any(model.kind == "linear" for model in models):
+            notes |= dict.fromkeys(_predict_linear(part, piece, scenario.run.tolerance))
+        else:
+            optima[-1] = {} if brief or piece.leaders.any() else integrators.optima(piece)
+            notes |= dict.fromkeys(_predict_integrators(part, piece, scenario.run.tolerance, brief))
+        for name, optimum in optima[-1].items():
+            part.costs[name] = _compared(optimum, part.costs[name].protocol_cost)
+        analysis.parts.append(part)
+    _combine(analysis, optima, scenario.run.tolerance)
+    analysis.notes = list(notes)
+    return analysis
+
+
+def _caveats(scenario: Scenario) -> list[str]:
+    models = set(scenario.first_models)
+    caveats = {
+        "events and faults are left out; `lqmesh simulate` plays the events": scenario.events
+        or scenario.faults,
+        "this holds while no input reaches its limit": any(model.input_limit for model in models),
+        "real plants are taken to follow their model": any(model.driver for model in models),
+    }
+    return [text for text, applies in caveats.items() if applies]
+
+
+def _add_gains(analysis: Analysis, scenario: Scenario) -> None:
+    def gains(model: Model) -> dict[str, Any]:
+        return flows.flow_of(model).gains() if model.law == LQ else {}
+
+    known = {model: gains(model) for model in set(scenario.first_models)}
+    first, *others = known.values()
+    if all(other == first for other in others):
+        vars(analysis).update(first)
+    else:
+        analysis.gains = {
+            i: known[m] for i, m in zip(scenario.network.ids, scenario.first_models, strict=True)
+        }
+
+
+def _predict_linear(part: Prediction, piece: Piece, tolerance: float) -> list[str]:
+    if part.agents <= DENSE_AGENTS:
+        part.spectrum_G = piece.averaging_spectrum().tolist()
+    if (verdict := linear.judge(piece, tolerance)) is None:
+        return ["left out: the outcome of so many linear agents"]
+    part.outcome, part.contraction = verdict.outcome, verdict.contraction
+    part.consensus_value = None if verdict.value is None else plain(verdict.value)
+    return [
+        "left out for linear plants: the time to consensus and the costs; `lqmesh simulate` gives both"
+    ]
+
+
+def _predict_integrators(
+    part: Prediction, piece: Piece, tolerance: float, brief: bool
+) -> list[str]:
+    network = IntegratorNetwork(piece)
+    if network.extreme_rates:
+        part.contraction = integrators.contraction(network.extreme_rates)
+    if not network.stable:
+        part.outcome = "diverge" if (part.contraction or 2) > 1 + linear.MARGIN else "stay apart"
+    elif disagreement(network.limit) > tolerance:
+        part.outcome = "stay apart"
+    else:
+        part.outcome, part.consensus_value = "agree", plain(network.limit[0])
+    if brief:
+        return []
+    if network.dense:
+        part.spectrum_G, part.spectrum_Gamma = (
+            piece.averaging_spectrum().tolist(),
+            network.spectrum().tolist(),
+        )
+    if any(len(model.waypoints) > 1 for model in piece.models):
+        return ["left out behind a moving leader: the time to consensus and the costs"]
+    part.periods_to_consensus = periods = network.periods_to(tolerance)
+    part.time_to_consensus = None if periods is None else model_time(periods, piece.period)
+    if network.dense:
+        part.costs = {name: Cost(protocol_cost=network.protocol_cost(name)) for name in COSTS}
+        return []
+    also = ", the time to consensus" * (periods is None) + ", the contraction" * (
+        part.contraction is None
+    )
+    return [
+        f"left out beyond {DENSE_AGENTS:,} agents: the spectra{also}, the protocol's costs and the neighborhood optimum"
+    ]
+
+
+def _compared(optimum: Optimum, protocol_cost: float | None) -> Cost:
+    ratio = protocol_cost / optimum.cost if protocol_cost is not None and optimum.cost else None
+    return Cost(optimum.gain, optimum.cost, protocol_cost, ratio, optimum.case)
+
+
+def _combine(whole: Analysis, optima: list[dict[str, Optimum]], tolerance: float) -> None:
+    """Fill in what holds for the whole graph. One γ serves all its parts."""
+    parts = whole.parts
+
+    def each(values: list[Any]) -> list[Any] | None:
+        return None if any(value is None for value in values) else values
+
+    values, outcomes = (
+        each([part.consensus_value for part in parts]),
+        {part.outcome for part in parts},
+    )
+    if values and disagreement(np.array(values).reshape(len(parts), -1)) <= tolerance:
+        whole.outcome, whole.consensus_value = parts[0].outcome, values[0]
+    elif "diverge" in outcomes or None not in outcomes:
+        whole.outcome = "diverge" if "diverge" in outcomes else "stay apart"
+    for name in "contraction", "periods_to_consensus", "time_to_consensus":
+        setattr(
+            whole, name, max(each([getattr(part, name) for part in parts]) or [None], default=None)
+        )
+    for name in "spectrum_G", "spectrum_Gamma":
+        spectra = each([getattr(part, name) for part in parts])
+        setattr(whole, name, spectra and sorted(np.concatenate(spectra).tolist(), reverse=True))
+    for name in COSTS:
+        costs, terms = (
+            each([part.costs[name].protocol_cost for part in parts]),
+            each([o.get(name) for o in optima]),
+        )
+        whole.costs[name] = Cost(protocol_cost=sum(costs) if costs else None)
+        if terms:
+            optimum = Optimum(
+                sum(term.state_term for term in terms), sum(term.input_term for term in terms)
+            )
+            whole.costs[name] = _compared(optimum, whole.costs[name].protocol_cost)
+
+
+def forebodings(scenario: Scenario) -> list[str]:
+    """Return warnings for a run that will not end in an agreement worth the name."""
+    analysis = analyze(scenario, brief=True)
+    warnings = {
+        "diverge": "by their eigenvalues, these agents will diverge",
+        "rest at the origin": "these agents will agree only by all coming to rest at the origin",
+    }
+    outcomes = dict.fromkeys(part.outcome or "" for part in analysis.parts)
+    return [
+        f"{warnings[outcome]}; see `lqmesh analyze`" for outcome in outcomes if outcome in warnings
+    ]

@@ -1,0 +1,55 @@
+"""The matrices of a graph."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.matrices import as_square, as_symmetric
+
+Sparse = Any
+
+
+def sparse_laplacian(size: int, edges: Ints, weights: Floats | None = None) -> Sparse:
+    values = np.ones(len(edges)) if weights is None else weights
+    upper = scipy.sparse.coo_array((values, (edges[:, 0], edges[:, 1])), shape=(size, size))
+    adjacency = (upper + upper.T).tocsr()
+    return (scipy.sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
+
+
+def degrees(size: int, edges: Ints) -> Floats:
+    return np.bincount(edges.ravel(), minlength=size).astype(float)
+
+
+def laplacian(graph: Any) -> Floats:
+    """Return L = D − A for a networkx graph, an adjacency matrix, or a Laplacian itself."""
+    if hasattr(graph, "adjacency"):
+        import networkx as nx
+
+        graph = nx.to_numpy_array(nx.DiGraph({n: list(graph[n]) for n in graph}))
+    graph = graph.toarray() if hasattr(graph, "toarray") else graph
+    matrix = as_symmetric("the graph's matrix", graph, len(as_square("the graph's matrix", graph)))
+    links = (matrix != 0) & ~np.eye(len(matrix), dtype=bool)
+    result: Floats = np.diag(links.sum(axis=1)) - links.astype(float)
+    return result
+
+
+def averaging_matrix(graph: Any) -> Floats:
+    """Return G = (D + I)⁻¹(A + I), whose row i makes agent i's local average."""
+    matrix = laplacian(graph)
+    result: Floats = np.eye(len(matrix)) - matrix / (1 + np.diag(matrix))[:, None]
+    return result
+
+
+def transition_matrix(graph: Any, gain: ArrayLike, period: float) -> Floats:
+    """Return Γ = e^(gT)·I + (1 − e^(gT))·G. The gain g < 0 may differ from agent to agent."""
+    averaging = averaging_matrix(graph)
+    gains = np.ravel(np.asarray(gain, float))
+    if len(gains) not in (1, len(averaging)):
+        raise InputError(f"gain must be one number or {len(averaging)}, but it has {len(gains)}")
+    identity = np.eye(len(averaging))
+    result: Floats = identity - np.expm1(gains * period)[:, None] * (averaging - identity)
+    return result
