@@ -11,19 +11,61 @@ from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
 
 if TYPE_CHECKING:
+    from lqmesh.api import connect, load_scenario, make_scenario, run, simulate, up, verify
+    from lqmesh.cluster.live import Cluster
     from lqmesh.embedded import Agent
+    from lqmesh.scenario.model import Scenario
+    from lqmesh.summary import Summary
+    from lqmesh.theory.analysis import analyze
+    from lqmesh.theory.sweep import sweep
+    from lqmesh.views.arrays import Trajectories, read
     from lqmesh_agent.plugins import Law, Plant
+
+__all__ = [
+    "Agent",
+    "Cluster",
+    "InputError",
+    "Law",
+    "LqmeshError",
+    "Plant",
+    "RunError",
+    "Scenario",
+    "Summary",
+    "Trajectories",
+    "__version__",
+    "analyze",
+    "connect",
+    "load_scenario",
+    "make_scenario",
+    "read",
+    "run",
+    "simulate",
+    "sweep",
+    "up",
+    "verify",
+]
 
 _HOMES = {
     "Agent": "lqmesh.embedded",
+    "Cluster": "lqmesh.cluster.live",
     "Law": "lqmesh_agent.plugins",
     "Plant": "lqmesh_agent.plugins",
+    "Scenario": "lqmesh.scenario.model",
+    "Summary": "lqmesh.summary",
+    "Trajectories": "lqmesh.views.arrays",
+    "analyze": "lqmesh.theory.analysis",
+    "read": "lqmesh.views.arrays",
+    "sweep": "lqmesh.theory.sweep",
 }
-
-__all__ = ["Agent", "InputError", "Law", "LqmeshError", "Plant", "RunError", "__version__"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name == "theory":
+        return importlib.import_module("lqmesh.theory")
+    if name not in __all__:
         raise AttributeError(f"module 'lqmesh' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_HOMES.get(name, "lqmesh.api")), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "theory"]

@@ -6,7 +6,16 @@ from typing import Any
 
 import click
 
-from lqmesh.cli import by_hand, clusters, machines, predicting, recordings, running
+from lqmesh.cli import (
+    by_hand,
+    clusters,
+    machines,
+    options,
+    predicting,
+    recordings,
+    running,
+    scenarios,
+)
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
 
@@ -16,7 +25,7 @@ class _Main(click.Group):
         try:
             return super().invoke(context)
         except LqmeshError as error:
-            click.echo(f"error: {error}", err=True)
+            options.warn(f"error: {error}")
             sys.exit(error.exit_status)
         except KeyboardInterrupt:
             sys.exit(130)
@@ -41,6 +50,6 @@ def main() -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in running, clusters, by_hand, machines, predicting, recordings:
+for module in scenarios, running, clusters, by_hand, machines, predicting, recordings:
     for command in module.COMMANDS:
         main.add_command(command)

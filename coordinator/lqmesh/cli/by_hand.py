@@ -111,7 +111,7 @@ def observe(
     if rejection := seeds and probes.rejection(seeds[0], secret):
         raise InputError(rejection)
     out = out or writer.fresh_path("observed")
-    writer.create(out, {"name": out.stem, "tolerance": tolerance}, force=force)
+    writer.NewRecording(out, {"name": out.stem, "tolerance": tolerance}, force=force).keep()
     raise_descriptor_limit()
     options.warn(f"Recording to {out}, until the run ends or Ctrl-C.")
     Observer(out, seeds, Lifeline(), secret).run()

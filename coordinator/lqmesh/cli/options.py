@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.notices import printable
 
 if TYPE_CHECKING:
     from lqmesh.scenario.model import Scenario
@@ -39,7 +40,7 @@ def weights(command: Command) -> Command:
 
 
 def warn(line: str) -> None:
-    click.echo(line, err=True)
+    click.echo(printable(line), err=True)
 
 
 def print_json(value: Any) -> None:
@@ -80,18 +81,39 @@ def with_scenario(command: Command) -> Command:
     )
     @click.option("--duration", type=float, metavar="D", help="Model seconds to run.")
     @click.option("--period", type=float, metavar="T", help="The sampling period.")
+    @click.option("--set", "changes", multiple=True, metavar="KEY=VALUE", help="Change any key.")
     @functools.wraps(command)
-    def load(path: Path, speed: Any, duration: Any, period: Any, **others: Any) -> None:
+    def load(
+        path: Path, speed: Any, duration: Any, period: Any, changes: list[str], **others: Any
+    ) -> None:
         given = {"run.speed": speed, "run.duration": duration, "control.period": period}
-        command(_load(path, {k: v for k, v in given.items() if v is not None}), **others)
+        overrides = dict(map(_parse_change, changes)) | {
+            k: v for k, v in given.items() if v is not None
+        }
+        command(_load(path, overrides), **others)
 
     return load
+
+
+def _parse_change(change: str) -> tuple[str, Any]:
+    """Read the value as TOML if it is that, and else as text."""
+    import tomllib
+
+    key, equals, text = (part.strip() for part in change.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set takes KEY=VALUE, as in control.q=8, not {change!r}")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, text
 
 
 def _load(path: Path, overrides: dict[str, Any]) -> "Scenario":
     from lqmesh.scenario.loading import load_scenario
 
     scenario = load_scenario(path, overrides)
-    for warning in scenario.warnings:
-        warn(f"warning: {path}: {warning}")
+    for line in scenario.notes.readings:
+        warn(f"read {line}")
+    for warning in scenario.notes.warnings:
+        warn(f"warning: {warning}")
     return scenario

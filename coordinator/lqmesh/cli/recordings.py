@@ -19,10 +19,11 @@ def _spare(recording: Path, output: Path) -> None:
 @click.command()
 @run_path
 @click.option(
-    "-o", "--output", type=options.PATH, default="-", help="A CSV file [default: stdout]."
+    "-o", "--output", type=options.PATH, default="-", help="A .csv, .npz, .mat or .parquet file."
 )
-def export(path: Path, output: Path) -> None:
-    """Write one row for each agent at each boundary, at full precision.
+@click.option("--events", is_flag=True, help="Write the events, as CSV, in place of the states.")
+def export(path: Path, output: Path, events: bool) -> None:
+    """Write each agent's state at each boundary, at full precision. Without -o, print CSV.
 
     \b
     Example:
@@ -30,16 +31,30 @@ def export(path: Path, output: Path) -> None:
     """
     from lqmesh.files import replacing
     from lqmesh.recording.reader import Recording
-    from lqmesh.views.export import write_csv
+    from lqmesh.views import arrays, export
 
     _spare(path, output)
+    binary = {
+        ".npz": arrays.write_arrays,
+        ".mat": arrays.write_arrays,
+        ".parquet": arrays.write_parquet,
+    }
+    suffix, write_text = output.suffix.lower(), export.write_events if events else export.write_csv
+    if suffix not in ("", ".csv", ".txt", *([] if events else binary)):
+        raise InputError(
+            f"cannot tell the format of {output}; end it in {', '.join(['.csv', *([] if events else binary)])}"
+        )
     with Recording(path) as recording:
         if str(output) == "-":
-            write_csv(recording, sys.stdout)
+            write_text(recording, sys.stdout)
             return
-        with replacing(output) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            rows = write_csv(recording, file)
-    options.warn(f"Wrote {rows:,} rows to {output}.")
+        with replacing(output) as draft:
+            if suffix in binary:
+                binary[suffix](recording, draft)
+            else:
+                with draft.open("w", encoding="utf-8", newline="") as file:
+                    write_text(recording, file)
+    options.warn(f"Wrote {output}.")
 
 
 @click.command()

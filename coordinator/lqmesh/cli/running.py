@@ -3,13 +3,11 @@
 import functools
 import signal
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from lqmesh.cli import options, printing
-from lqmesh_agent.errors import InputError
 from lqmesh_agent.signals import heeded_signals
 
 if TYPE_CHECKING:
@@ -19,28 +17,6 @@ if TYPE_CHECKING:
 
 NO_CONSENSUS = 3
 check = click.option("--check", is_flag=True, help="Exit with status 3 if there is no consensus.")
-
-
-@click.command()
-@click.argument("path", type=options.PATH, default="scenario.toml")
-@click.option("--force", is_flag=True, help="Replace an existing file.")
-def init(path: Path, force: bool) -> None:
-    """Write a commented scenario to start from.
-
-    \b
-    Example:
-      lqmesh init ring.toml
-    """
-    from importlib.resources import files
-
-    from lqmesh.files import replacing
-
-    path = path / "scenario.toml" if path.is_dir() else path
-    if path.exists() and not force:
-        raise InputError(f"{path} exists; choose another name, or replace it with --force")
-    with replacing(path) as draft:
-        draft.write_bytes(files("lqmesh.scenario").joinpath("template.toml").read_bytes())
-    click.echo(f"Wrote {path}. Run it with: lqmesh run {path}")
 
 
 def with_launch(command: options.Command) -> options.Command:
@@ -76,12 +52,10 @@ def with_launch(command: options.Command) -> options.Command:
 
 
 def forewarn(scenario: "Scenario") -> None:
-    """Warn of agents for which the paper promises nothing, if their eigenvalues bode ill."""
-    if any(m.kind == "linear" or m.law == "diffusive" for m in set(scenario.first_models)):
-        from lqmesh.theory.analysis import forebodings
+    from lqmesh.forebodings import forebodings
 
-        for warning in forebodings(scenario):
-            options.warn(f"warning: {warning}")
+    for warning in forebodings(scenario):
+        options.warn(f"warning: {warning}")
 
 
 def _catch_stop_signals() -> list[int]:
@@ -148,4 +122,4 @@ def up(scenario: "Scenario", settings: "Options") -> None:
     printing.print_fields(fields + [(k, printing.near(path)) for k, path in paths.items() if path])
 
 
-COMMANDS = [init, run, up]
+COMMANDS = [run, up]

@@ -21,9 +21,12 @@ from lqmesh.scenario.model import Scenario
 from lqmesh.summary import Ending, Summary, consult_recording, summarize
 from lqmesh_agent import keys
 from lqmesh_agent.channel import Message
-from lqmesh_agent.errors import RunError
+from lqmesh_agent.errors import InputError, RunError
 from lqmesh_agent.keeper import raise_descriptor_limit
+from lqmesh_agent.protocol.neighborhood import MAX_LINKS
 
+MAX_AGENTS_PER_HOST = 4000
+MAX_EDGES_PER_HOST = 50_000
 PROGRESS_S = 0.1
 
 
@@ -78,25 +81,30 @@ def up(scenario: Scenario, options: Options) -> registry.Entry:
 @contextmanager
 def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterator[Launch]:
     """Start a cluster. Whatever fails in or after the start stops all that had started."""
-    for model in set(scenario.models):
+    for model in {scenario.shared_model, *(scenario.models if scenario.agents else ())}:
         check_pace(model, scenario.speed)
     raise_descriptor_limit()
     run_name = os.urandom(4).hex()
     name = registry.name_for(scenario.name) + (f"-{run_name}" if foreground else "")
     out = options.out or writer.fresh_path(scenario.name)
     entry, claim = registry.claim(options.cluster or name, foreground)
-    with ExitStack() as always, ExitStack() as on_failure, ExitStack() as unless_begun:
+    with ExitStack() as always, ExitStack() as on_failure:
         always.callback(os.close, claim)
         (always if foreground else on_failure).callback(entry.erase)
+        recording = None
         if options.observer:
-            writer.create(out, scenario.recording_meta() | {"run": run_name}, force=options.force)
-            unless_begun.callback(writer.remove, out)
+            meta = scenario.recording_meta() | {"run": run_name}
+            recording = writer.NewRecording(
+                out, meta, force=options.force, size=scenario.recording_bytes
+            )
+            on_failure.callback(recording.undo)
             entry.recording = str(out.absolute())
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
         crew = Crew(options.say, log, options.interrupted, scenario.run.lease)
         on_failure.callback(crew.close)
         origin_s = _start(crew, entry, scenario, run_name, options)
-        unless_begun.pop_all()
+        if recording:
+            recording.keep()
         yield Launch(crew, entry, origin_s)
         on_failure.pop_all()
 
@@ -122,9 +130,10 @@ def choose_hosts(scenario: Scenario, options: Options) -> list[hosts.Host]:
 def _start(
     crew: Crew, entry: registry.Entry, scenario: Scenario, run_name: str, options: Options
 ) -> float:
+    machines = choose_hosts(scenario, options)
+    _check_limits(scenario, len(machines))
     if entry.recording:
         entry.observer_pid = crew.add_observer()
-    machines = choose_hosts(scenario, options)
     entry.hosts = {host.name: host for host in machines}
     spread_out = hosts.LOCAL not in entry.hosts
     entry.secure = spread_out and not options.insecure
@@ -154,6 +163,21 @@ def _start(
     lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members) + 0.1 * spread_out
     crew.go(lead_s)
     return monotonic() + lead_s
+
+
+def _check_limits(scenario: Scenario, host_count: int) -> None:
+    count, network = len(scenario.states), scenario.network
+    if count > MAX_AGENTS_PER_HOST * host_count:
+        raise InputError(
+            f"{count:,} agents are over the limit of {MAX_AGENTS_PER_HOST:,} processes for each "
+            "host; add [hosts], or use `lqmesh simulate`"
+        )
+    degrees = np.bincount(network.edges.ravel(), minlength=count)
+    if degrees.max() > MAX_LINKS or len(network.edges) > MAX_EDGES_PER_HOST * host_count:
+        raise InputError(
+            f"the limits are {MAX_LINKS:,} links for an agent and {MAX_EDGES_PER_HOST:,} for a host; "
+            "thin the graph, or use `lqmesh simulate`"
+        )
 
 
 def _check_routes(crew: Crew, scenario: Scenario, members: dict[int, registry.Member]) -> None:

@@ -2,12 +2,12 @@
 
 import signal
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from lqmesh.cluster import control, registry
 from lqmesh.cluster.crew import Crew
@@ -18,6 +18,7 @@ from lqmesh.cluster.roll import Roll
 from lqmesh.recording.writer import Writer
 from lqmesh.scenario import schema
 from lqmesh.scenario.characters import build_model, merged
+from lqmesh.scenario.loading import plain_data
 from lqmesh.scenario.problems import suggestion, validate
 from lqmesh_agent import keys
 from lqmesh_agent.channel import Message
@@ -26,9 +27,23 @@ from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.keeper import HALT_GRACE_S, raise_descriptor_limit
 from lqmesh_agent.sites import Site
 
+_T = TypeVar("_T")
 CHANGE_S = 10.0
 """The time allowed for a change, besides the periods that it must wait for."""
 MAX_DEAD_MEMBERS = 100
+
+Id = str | int
+
+
+def _id(value: Id) -> str:
+    return _checked(f"the id {value!r}", schema.as_id, value)
+
+
+def _checked(what: str, check: Callable[[Any], _T], value: Any) -> _T:
+    try:
+        return check(plain_data(value))
+    except ValueError as error:
+        raise InputError(f"{what} {error}") from None
 
 
 class Cluster:
@@ -43,6 +58,13 @@ class Cluster:
         self._key = key or entry.key(keys.OPERATOR)
         if address:
             control.require_answer(address, self._key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._seeds or Entry.load(self.name).template:
+            self.down()
 
     @property
     def name(self) -> str:
@@ -64,9 +86,9 @@ class Cluster:
             "keys": str(entry.home.path) if entry.secure else None,
         }
 
-    def kill(self, agent_id: str) -> None:
+    def kill(self, agent_id: Id) -> None:
         roll = self._roll()
-        address = roll.address(agent_id)
+        address = roll.address(agent_id := _id(agent_id))
         member = roll.member_at(address)
         host = self._entry.hosts[member.host] if member else None
         if member and host and not host.remote:
@@ -75,20 +97,20 @@ class Cluster:
             self._visit(host, "kill", pid=member.pid)  # a stopped process obeys no command
         self._await(f"agent {agent_id!r} is still alive", lambda: roll.has_ended(address))
 
-    def leave(self, agent_id: str) -> None:
+    def leave(self, agent_id: Id) -> None:
         roll = self._roll()
         address = self._command(roll, agent_id, "leave")["address"]
         self._await(f"agent {agent_id!r} has not left", lambda: roll.has_ended(address))
 
-    def link(self, one: str, other: str) -> None:
-        self._rewire("link", one, other)
+    def link(self, one: Id, other: Id) -> None:
+        self._rewire("link", _id(one), _id(other))
 
-    def unlink(self, one: str, other: str) -> None:
-        self._rewire("unlink", one, other)
+    def unlink(self, one: Id, other: Id) -> None:
+        self._rewire("unlink", _id(one), _id(other))
 
-    def tune(self, agent_id: str, **weights: Any) -> dict[str, Any]:
+    def tune(self, agent_id: Id, **weights: Any) -> dict[str, Any]:
         """Give an agent new weights, and return the gains that it has worked out from them."""
-        given = validate(schema.Weights, weights).given_weights()
+        given = validate(schema.Weights, plain_data(weights)).given_weights()
         if not given:
             raise InputError("give at least one of q, r, alpha, Q and R")
         answer = self._command(self._roll(), agent_id, "tune", given)
@@ -98,27 +120,28 @@ class Cluster:
 
     def spawn(
         self,
-        agent_id: str,
-        state: Sequence[float],
-        neighbors: Iterable[str],
+        agent_id: Id,
+        state: Any,
+        neighbors: Iterable[Id] = (),
         host: str | None = None,
         **own: Any,
     ) -> int:
         """Start an agent, and return its process id once it has linked with its neighbors."""
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
+        agent_id, state = _id(agent_id), _checked("the state", schema.as_state, state)
         entry = self._roll().entry
         template = AgentConfig.from_plain(entry.template)
         if len(state) != len(template.state):
             sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
             raise InputError(f"the state has {sizes}")
-        given = merged(entry.character, validate(schema.Character, own).given())
+        given = merged(entry.character, validate(schema.Character, plain_data(own)).given())
         model = build_model(given, tuple(state), 0.0, Path(entry.folder), "")
         with registry.locked(self._entry.home.path):
             roll = self._roll()
             if roll.locate(agent_id, thoroughly=True) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
-            addresses = [roll.address(name) for name in dict.fromkeys(neighbors)]
+            addresses = [roll.address(name) for name in dict.fromkeys(map(_id, neighbors))]
             beside = [member for member in map(roll.member_at, addresses) if member]
             config = replace(template, id=agent_id, state=tuple(state), model=model)
             config = replace(config, neighbors=tuple(map(Neighbor, addresses)))
@@ -236,8 +259,8 @@ class Cluster:
         wanted = [verb == "link"] * 2
         self._await(f"{one!r} and {other!r} are not yet {verb}ed", lambda: ends_linked() == wanted)
 
-    def _command(self, roll: Roll, agent_id: str, verb: str, argument: Any = None) -> Message:
-        address = roll.address(agent_id)
+    def _command(self, roll: Roll, agent_id: Id, verb: str, argument: Any = None) -> Message:
+        address = roll.address(_id(agent_id))
         answers = roll.ask([address], verb, argument)
         if not answers and not roll.has_ended(address):
             raise RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterable
@@ -24,38 +25,69 @@ def fresh_path(name: str) -> Path:
     return Path("runs", stem + ".sqlite")
 
 
-def remove(path: Path) -> None:
-    for suffix in "", "-wal", "-shm":
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
+def _files(path: Path) -> list[Path]:
+    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm")]
 
 
-def create(path: Path, meta: dict[str, Any], *, force: bool = False) -> None:
-    if path.exists() and not path.is_file():
-        raise InputError(f"cannot write {path}: it is not a regular file; choose another path")
-    try:
-        if path.parent == Path("runs"):
-            path.parent.mkdir(exist_ok=True)
-        if force or not path.exists():
-            remove(path)
-        path.touch(exist_ok=False)
-    except FileExistsError:
+def _move(source: Path, target: Path) -> None:
+    for old, new in zip(_files(source), _files(target), strict=True):
+        new.unlink(missing_ok=True)
+        if old.exists():
+            old.rename(new)
+
+
+class NewRecording:
+    """An empty recording. Until `keep` is called, `undo` can bring back what it has replaced."""
+
+    def __init__(
+        self, path: Path, meta: dict[str, Any], *, force: bool = False, size: int = 0
+    ) -> None:
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file; choose another path")
+        if path.exists() and not force:
+            raise InputError(f"{path} exists; choose another path, or replace it with --force")
+        self._path = path.resolve()
+        self._former: Path | None = self._path.with_name(f".lqmesh-{os.urandom(4).hex()}")
+        try:
+            if path.parent == Path("runs"):
+                path.parent.mkdir(exist_ok=True)
+            _check_space(path, size)
+            _move(self._path, self._former)
+            self._path.touch(exist_ok=False)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        try:
+            with closing(Writer(path, new=True)) as writer:
+                writer.set_meta(
+                    lqmesh=__version__, created=time.strftime("%Y-%m-%dT%H:%M:%S%z"), **meta
+                )
+        except sqlite3.Error as error:
+            self.undo()
+            raise InputError(f"cannot write {path}: {error}; choose another path") from None
+
+    def keep(self) -> None:
+        for file in _files(self._former) if self._former else ():
+            file.unlink(missing_ok=True)
+        self._former = None
+
+    def undo(self) -> None:
+        if self._former:
+            _move(self._former, self._path)
+            self._former = None
+
+
+def _check_space(path: Path, size: int) -> None:
+    free = shutil.disk_usage(path.absolute().parent).free
+    if size > free:
         raise InputError(
-            f"{path} exists; choose another path, or replace it with --force"
-        ) from None
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    try:
-        with closing(Writer(path, new=True)) as writer:
-            created = time.strftime("%Y-%m-%dT%H:%M:%S%z")
-            writer.set_meta(lqmesh=__version__, created=created, **meta)
-    except sqlite3.Error as error:
-        remove(path)
-        raise InputError(f"cannot write {path}: {error}; choose another path") from None
+            f"{path} would need about {size / 1e6:,.0f} MB, but its disk has {free / 1e6:,.0f} MB free; "
+            "shorten the run, choose another disk with --out, or record nothing with --no-observer"
+        )
 
 
 class Writer:
     def __init__(self, path: Path, *, new: bool = False) -> None:
-        self.connection = sqlite3.connect(path.absolute(), timeout=5)
+        self.connection = sqlite3.connect(path.absolute().as_uri() + "?mode=rw", 5, uri=True)
         # A write-ahead log lets readers in during the run, and survives the writer's death.
         self.connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_mode = WAL")
         if new:

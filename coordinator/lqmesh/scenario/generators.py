@@ -32,7 +32,9 @@ def numbered(size: int) -> list[str]:
 
 def generate(graph: schema.Graph) -> Network:
     kind = str(graph.kind)
-    only_keys(graph, "graph", f'kind = "{kind}"', ["kind", "size", *_KEYS.get(kind, [])])
+    only_keys(
+        graph, "graph", f'kind = "{kind}"', ["kind", "size", "largest_part", *_KEYS.get(kind, [])]
+    )
     if graph.size is None:
         raise InputError("graph.size is missing; add the number of agents")
     ids = numbered(graph.size)
@@ -50,7 +52,7 @@ def _edges(graph: schema.Graph, size: int) -> Ints:
         case "star":
             return np.column_stack([np.zeros_like(agents[1:]), agents[1:]])
         case "complete":
-            _check_edges(size * (size - 1) / 2)
+            check_edges(size * (size - 1) / 2)
             return np.column_stack(np.triu_indices(size, 1))
         case "grid":
             rows = graph.rows or max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
@@ -73,12 +75,12 @@ def _random_graph(graph: schema.Graph, size: int) -> Any:
     if graph.kind == "random":
         # Twice the threshold of connectivity.
         chance = min(1.0, 2 * math.log(size + 1) / size) if chance is None else chance
-        _check_edges(chance * size * size / 2)
+        check_edges(chance * size * size / 2)
         return nx.fast_gnp_random_graph(size, chance, seed)
     degree = graph.degree or (2 if graph.kind == "scale-free" else 4)
     if degree >= size:
         raise InputError(f"graph.degree ({degree}) must be less than graph.size ({size})")
-    _check_edges(degree * size)
+    check_edges(degree * size)
     if graph.kind == "scale-free":
         return nx.barabasi_albert_graph(size, degree, seed)
     if graph.kind == "regular":
@@ -90,6 +92,8 @@ def _random_graph(graph: schema.Graph, size: int) -> Any:
     return nx.watts_strogatz_graph(size, degree, 0.1 if chance is None else chance, seed)
 
 
-def _check_edges(expected: float) -> None:
+def check_edges(expected: float) -> None:
     if expected > MAX_EDGES:
-        raise InputError(f"this graph would have over {MAX_EDGES:,} edges; lower graph.size")
+        raise InputError(
+            f"this graph would have over {MAX_EDGES:,} edges; lower graph.size or its density"
+        )

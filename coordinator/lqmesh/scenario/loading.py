@@ -1,6 +1,5 @@
 """From a scenario file, or its tables, to a checked `Scenario`."""
 
-import copy
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -8,19 +7,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lqmesh.scenario import generators, schema
+from lqmesh.scenario import graphs, schema
 from lqmesh.scenario.characters import check_model
-from lqmesh.scenario.graph_files import read_graph
+from lqmesh.scenario.formats.text import decode, read_bytes
 from lqmesh.scenario.model import Scenario
-from lqmesh.scenario.network import Network, Warn, natural_order, simplify
-from lqmesh.scenario.problems import exactly_one, only_keys, suggestion, unknown_agent, validate
-from lqmesh.scenario.states import by_agent, resolve_states, table_ids
-from lqmesh.scenario.text import read_text
+from lqmesh.scenario.network import Network, Warn, restricted
+from lqmesh.scenario.notes import Notes
+from lqmesh.scenario.problems import suggestion, unknown_agent, validate
+from lqmesh.scenario.states import by_agent, resolve_states
 from lqmesh.scenario.timeline import boundary
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.errors import InputError
+
+_TOML_HINTS = {
+    "[“”‘’]": "use straight quotes",
+    r"=\s*-?\d+,\d": "write decimals with a point",
+    r"\\": "write a path with / or in 'single quotes'",
+    r"=\s*[A-Za-z]": 'put text in "quotes"',
+}
 
 
 @contextmanager
@@ -32,17 +36,32 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, warn: Warn = lambda warning: None) -> dict[str, Any]:
+    text = decode(read_bytes(path), warn)
     try:
-        return tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"this is not valid TOML: {error}") from None
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        hint = next(
+            (f"; {hint}" for sign, hint in _TOML_HINTS.items() if re.search(sign, line)), ""
+        )
+        raise InputError(f"this is not valid TOML: {error}{hint}") from None
+    sections = {
+        name.lower(): name for name, table in tables.items() if isinstance(table, dict | list)
+    }
+    renamed = {name: low for low, name in sections.items() if len(low) > 1 and low not in tables}
+    return {renamed.get(name, name): value for name, value in tables.items()}
 
 
-def load_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read a scenario file. `overrides` maps dotted keys, such as "run.speed", to values."""
+    path, notes = Path(path), Notes()
     with naming(path):
-        return resolve(overridden(read_toml(path), overrides or {}), path.stem, path.parent)
+        tables = read_toml(path, notes.about(path))
+        for key, value in (overrides or {}).items():
+            override(tables, key, plain_data(value))
+        return resolve(tables, path.stem, path.parent, notes)
 
 
 def plain_data(value: Any) -> Any:
@@ -64,24 +83,48 @@ def plain_data(value: Any) -> Any:
     )
 
 
-def overridden(tables: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    tables = copy.copy(tables)
-    for key, value in overrides.items():
-        *sections, name = key.split(".")
-        table = tables
-        for section in sections:
-            if not isinstance(table.setdefault(section, {}), dict):
-                raise InputError(f"cannot set {key}: {section} is not a table")
-            table[section] = table = dict(table[section])
-        table[name] = value
-    return tables
+def override(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Set a key such as run.speed, agents."a.b".q or events[2].at."""
+    *path, name = (
+        quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.\[\]"]+)', key) or [("", key)]
+    )
+    holder: Any = tables
+    try:
+        for part in path:
+            holder = (
+                holder[_place(holder, part)]
+                if isinstance(holder, list)
+                else holder.setdefault(part, {})
+            )
+        if isinstance(holder, list):
+            holder[_place(holder, name)] = value
+            return
+        forms = {"graph": graphs.FORMS, "states": ("values", "file", "random")}.get(
+            ".".join(path), ()
+        )
+        if name in forms and name not in holder and not holder.keys().isdisjoint(forms):
+            holder.clear()  # a new form replaces the old one, with all its keys
+        holder[name] = value
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"cannot set {key}: the scenario has no such table or item") from None
 
 
-def resolve(tables: dict[str, Any], name: str, folder: Path) -> Scenario:
-    file = validate(schema.ScenarioFile, tables)
-    warnings: list[str] = []
-    network = _network(file, folder, warnings.append)
-    states = resolve_states(file.states, network.ids)
+def _place(items: list[Any], number: str) -> int:
+    return range(1, len(items) + 1).index(int(number))
+
+
+def resolve(
+    tables: dict[str, Any],
+    name: str,
+    folder: Path,
+    notes: Notes | None = None,
+    graph: Network | None = None,
+) -> Scenario:
+    """`graph` stands in for the [graph] table's own, where a program has made it already."""
+    file, notes = validate(schema.ScenarioFile, tables), notes or Notes()
+    whole = graph or graphs.resolve_graph(file.graph, file.states, folder, notes)
+    network = _connected(whole, file.graph.largest_part, notes)
+    states = resolve_states(file.states, whole.ids, network.ids, folder, notes)
     ids = network.ids + [event.spawn for event in file.events if event.spawn]
     agents = by_agent(file.agents, "agents", ids)
     for number, link in enumerate(file.faults.links if file.faults else [], 1):
@@ -99,13 +142,11 @@ def resolve(tables: dict[str, Any], name: str, folder: Path) -> Scenario:
         file.hosts,
         file.plant,
         folder,
-        warnings,
+        notes,
     )
     _check_script(scenario)
     _check_models(scenario)
     _check_hosts(scenario)
-    if len(network.parts) > 1:
-        warnings.append(f"the graph has {len(network.parts)} parts, and each agrees on its own")
     return scenario
 
 
@@ -140,30 +181,18 @@ def _check_script(scenario: Scenario) -> None:
         e for e in scenario.events if boundary(e.at, scenario.control.period) > (periods or NEVER)
     ]
     if late:
-        scenario.warnings.append(f"{len(late)} event(s) lie after the end of the run")
+        scenario.notes.warnings.append(f"{len(late)} event(s) lie after the end of the run")
 
 
-def _network(file: schema.ScenarioFile, folder: Path, warn: Warn) -> Network:
-    graph = file.graph
-    form = exactly_one(graph, "graph", ("kind", "edges", "file"))
-    if form == "kind":
-        return generators.generate(graph)
-    if graph.file is not None:
-        only_keys(graph, "graph", "file", ["file", "symmetrize"])
-        return read_graph(folder / graph.file, graph, warn)
-    only_keys(graph, "graph", "edges", ["edges", "size" if graph.size else "nodes", "symmetrize"])
-    edges = graph.edges or []
-    if graph.size:
-        ids = generators.numbered(graph.size)
-    elif graph.nodes is not None:
-        ids = table_ids(dict.fromkeys(graph.nodes), "graph.nodes")
-    elif isinstance(file.states.values, dict):
-        ids = natural_order(table_ids(file.states.values, "states.values"))
-    else:
-        ids = natural_order(agent_id for edge in edges for agent_id in edge)
-    index = {agent_id: i for i, agent_id in enumerate(ids)}
-    for number, edge in enumerate(edges, 1):
-        for agent_id in edge:
-            if agent_id not in index:
-                raise unknown_agent(f"graph.edges[{number}]", agent_id, ids)
-    return simplify(ids, np.array([[index[a], index[b]] for a, b in edges], np.int64), warn)
+def _connected(network: Network, largest_part: bool, notes: Notes) -> Network:
+    if len(network.parts) == 1:
+        return network
+    largest = f"{len(network.parts[0]):,} of its {len(network.ids):,} agents"
+    if largest_part:
+        notes.readings.append(f"only the graph's largest part: {largest}")
+        return restricted(network, network.parts[0])
+    notes.warnings.append(
+        f"the graph is not connected: it has {len(network.parts):,} parts, and each agrees on its "
+        f"own; set largest_part = true under [graph] to keep the largest, with {largest}"
+    )
+    return network

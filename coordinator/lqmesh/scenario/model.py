@@ -1,6 +1,6 @@
 """A checked scenario, with every file read and every random choice made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from lqmesh.scenario import schema
 from lqmesh.scenario.characters import Keys, build_model, merged
 from lqmesh.scenario.network import Network
+from lqmesh.scenario.notes import Notes
 from lqmesh.scenario.timeline import Life, Timeline, boundary, play
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.model import Model
@@ -26,7 +27,7 @@ class Scenario:
     hosts: dict[str, schema.Host]
     plant: schema.Plant | None
     folder: Path
-    warnings: list[str] = field(default_factory=list)
+    notes: Notes
 
     @property
     def periods(self) -> int | None:
@@ -68,6 +69,12 @@ class Scenario:
         """Return the models of the agents that are there from the start."""
         count = len(self.network.ids)
         return self.models[:count] if self.agents else [self.shared_model] * count
+
+    @property
+    def recording_bytes(self) -> int:
+        """Estimate the size of the recording, or return 0 for a run without an end."""
+        row: int = 8 * (2 * self.states.shape[1] + (self.speed is not None))
+        return round(1.1 * row * len(self.states) * (self.periods or 0))
 
     def recording_meta(self) -> dict[str, Any]:
         return {

@@ -1,11 +1,13 @@
 """A simple undirected graph, and how one is made from the edges that users give."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lqmesh.scenario.schema import as_id
 from lqmesh_agent.arrays import Ints
 from lqmesh_agent.errors import InputError
 
@@ -51,7 +53,7 @@ def connected_parts(size: int, edges: Iterable[Sequence[int]]) -> list[list[int]
 def natural_order(ids: Iterable[str]) -> list[str]:
     """Order ids that only edges name: by value if all are whole numbers, else as they came."""
     unique = list(dict.fromkeys(ids))
-    numeric = all(name.isascii() and name.isdigit() for name in unique)
+    numeric = all(name.isascii() and name.isdigit() and len(name) < 99 for name in unique)
     return sorted(unique, key=int) if numeric else unique
 
 
@@ -72,13 +74,43 @@ def simplify(ids: list[str], arcs: Ints, warn: Warn, *, directed: bool = False) 
     return Network(ids, np.column_stack(np.divmod(codes, size)))
 
 
-def require_symmetry(ids: list[str], arcs: Ints, what: str) -> None:
-    """Refuse arcs of which one lacks its reverse."""
-    size = len(ids)
-    lone = ~np.isin(arcs[:, 1] * size + arcs[:, 0], arcs[:, 0] * size + arcs[:, 1])
-    if lone.any():
-        source, target = (ids[i] for i in arcs[lone][0])
+def one_way(what: str, source: str, target: str) -> InputError:
+    return InputError(
+        f"{what}: {source!r} → {target!r} has no equal the other way, and links are two-way; "
+        "set symmetrize = true under [graph] to link both ways"
+    )
+
+
+def from_pairs(
+    ids: list[str] | None,
+    ends: list[str],
+    warn: Warn,
+    *,
+    directed: bool = False,
+    symmetrize: bool = False,
+) -> Network:
+    """Make a graph from the ends of its edges, two by two. Without `ids`, those name the agents."""
+    names = natural_order(ends) if ids is None else ids
+    index = {name: i for i, name in enumerate(names)}
+    try:
+        ids = [as_id(name) for name in names]
+    except ValueError as error:
+        raise InputError(f"each agent's name {error}") from None
+    if len(set(ids)) < len(ids):
         raise InputError(
-            f"{what}: {source!r} → {target!r} has no reverse, and links are two-way; "
-            "set symmetrize = true under [graph] to link both ways"
+            f"two agents have the id {Counter(ids).most_common(1)[0][0]!r}; rename one"
         )
+    arcs, size = np.array([index[end] for end in ends], np.int64).reshape(-1, 2), len(ids)
+    if directed and not symmetrize:
+        lone = ~np.isin(arcs[:, 1] * size + arcs[:, 0], arcs[:, 0] * size + arcs[:, 1])
+        if lone.any():
+            raise one_way("the graph is directed", *(ids[i] for i in arcs[lone][0]))
+    return simplify(ids, arcs, warn, directed=directed)
+
+
+def restricted(network: Network, members: list[int]) -> Network:
+    """Return the graph of some whole parts."""
+    place = np.full(len(network.ids), -1)
+    place[members] = np.arange(len(members))
+    edges = place[network.edges]
+    return Network([network.ids[i] for i in members], edges[edges[:, 0] >= 0])

@@ -69,6 +69,12 @@ def as_speed(value: Any) -> float | Literal["max"]:
     return float(value)
 
 
+def as_column(value: Any) -> str | int:
+    if isinstance(value, str) or (type(value) is int and value > 0):
+        return value
+    raise ValueError("must be a column's name, or its number from 1")
+
+
 def _ascending(ports: list[int]) -> list[int]:
     if ports[0] > ports[1]:
         raise ValueError("must be [lowest, highest]")
@@ -92,6 +98,7 @@ Speed = Annotated[
 _MATRIX = _accepts(_NUMBER, {"type": "array"})
 Matrix = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_matrix), _MATRIX]
 Weight = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_weight), _MATRIX]
+Column = Annotated[str | int, PlainValidator(as_column), _accepts({"type": "string"}, _NUMBER)]
 Pair = Annotated[list[Id], Field(min_length=2, max_length=2)]
 Finite = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE, allow_inf_nan=False)]
@@ -201,7 +208,19 @@ GraphKind = Literal[
 ]
 
 
-class Graph(Table):
+class Source(Table):
+    """A file, and the keys that settle how to read it where it is ambiguous."""
+
+    file: str | None = Field(None, description="A file, relative to the scenario.")
+    columns: list[Column] | None = Field(None, description="Columns by name, or by number from 1.")
+    header: bool | None = Field(None, description="Whether the first row is a header.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    encoding: str | None = Field(None, description="The code page of a file that is not Unicode.")
+    sheet: str | None = Field(None, description="The sheet of a workbook.")
+    variable: str | None = Field(None, description="The array in a .mat or .npz file.")
+
+
+class Graph(Source):
     kind: GraphKind | None = Field(None, description="A generated graph.")
     size: Count | None = Field(None, description='The number of agents, named "1" to "N".')
     rows: Count | None = Field(None, description="The rows of a grid.")
@@ -210,7 +229,12 @@ class Graph(Table):
     seed: Seed = Field(0, description="Seed of a random kind.")
     edges: list[Pair] | None = Field(None, description="Inline edges.")
     nodes: list[Id] | None = Field(None, description="The agents of inline edges, in order.")
-    file: str | None = Field(None, description="A graph file, relative to the scenario.")
+    format: Literal["edges", "matrix"] | None = Field(None, description="What a table holds.")
+    node_id: str | None = Field(None, description="The node attribute that names the agents.")
+    positions: Any = Field(None, description='Points: a list, a table by id, a file, or "states".')
+    radius: Positive | None = Field(None, description="Link the points within this distance.")
+    nearest: Count | None = Field(None, description="Link each point to this many nearest.")
+    largest_part: bool = Field(False, description="Keep only the largest connected part.")
     symmetrize: bool = Field(False, description="Read each directed arc as an undirected edge.")
 
 
@@ -221,7 +245,7 @@ class RandomStates(Table):
     size: int = Field(1, ge=1, le=MAX_STATE_SIZE, description="Coordinates per state.")
 
 
-class States(Table):
+class States(Source):
     values: Any = Field(None, description="A list in the agents' order, or a table by id.")
     random: RandomStates | None = Field(None, description="Uniform, seeded states.")
 

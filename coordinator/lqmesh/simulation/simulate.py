@@ -45,7 +45,7 @@ def simulate(
             scribe = None
             if out:
                 meta = scenario.recording_meta() | {"speed": None, "centralized_gain": gain}
-                writer.create(out, meta, force=force)
+                writer.NewRecording(out, meta, force=force, size=scenario.recording_bytes).keep()
                 scribe = stack.enter_context(
                     closing(Scribe(out, stepper, launched_lives(scenario)))
                 )

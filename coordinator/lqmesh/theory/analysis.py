@@ -212,16 +212,3 @@ def _combine(whole: Analysis, optima: list[dict[str, Optimum]], tolerance: float
                 sum(term.state_term for term in terms), sum(term.input_term for term in terms)
             )
             whole.costs[name] = _compared(optimum, whole.costs[name].protocol_cost)
-
-
-def forebodings(scenario: Scenario) -> list[str]:
-    """Return warnings for a run that will not end in an agreement worth the name."""
-    analysis = analyze(scenario, brief=True)
-    warnings = {
-        "diverge": "by their eigenvalues, these agents will diverge",
-        "rest at the origin": "these agents will agree only by all coming to rest at the origin",
-    }
-    outcomes = dict.fromkeys(part.outcome or "" for part in analysis.parts)
-    return [
-        f"{warnings[outcome]}; see `lqmesh analyze`" for outcome in outcomes if outcome in warnings
-    ]

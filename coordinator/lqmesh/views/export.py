@@ -1,6 +1,7 @@
 """A recording as a table: one row for each agent at each boundary."""
 
 import csv
+import json
 import re
 from collections.abc import Iterator
 from typing import NamedTuple, TextIO
@@ -28,16 +29,20 @@ class Table:
         self._recording = recording
         size = recording.state_size
         models = {Model.from_plain(agent.about["model"]) for agent in recording.agents()}
-        self._input_size = max((model.input_size(size) for model in models), default=size)
+        self.input_size = max((model.input_size(size) for model in models), default=size)
         self._steered = any(model.kind == "unicycle" for model in models)
-        self.value_names = [*_names("x", size), *_names("a", size), *_names("u", self._input_size)]
+        self.value_names = [
+            *column_names("x", size),
+            *column_names("a", size),
+            *column_names("u", self.input_size),
+        ]
         self.value_names += ["heading"] * self._steered
 
-    def batches(self) -> Iterator[Rows]:
+    def batches(self, periods: range | None = None) -> Iterator[Rows]:
         period = self._recording.period
-        for window in self._recording.windows(values=ROWS_AT_ONCE):
+        for window in self._recording.windows(periods, ROWS_AT_ONCE):
             inputs = motion(window, np.zeros(1))[1][:, :, 0] + 0.0  # adding zero turns −0 into 0
-            padding = (0, 0), (0, 0), (0, self._input_size - inputs.shape[2])
+            padding = (0, 0), (0, 0), (0, self.input_size - inputs.shape[2])
             columns = [
                 window.states,
                 window.references,
@@ -55,7 +60,7 @@ class Table:
             )
 
 
-def _names(letter: str, size: int) -> list[str]:
+def column_names(letter: str, size: int) -> list[str]:
     return [letter] if size == 1 else [f"{letter}{i}" for i in range(1, size + 1)]
 
 
@@ -76,3 +81,22 @@ def write_csv(recording: Recording, file: TextIO) -> int:
         )
         count += len(agents)
     return count
+
+
+def write_events(recording: Recording, file: TextIO) -> int:
+    writer, period, events = (
+        csv.writer(file, lineterminator="\n"),
+        recording.period,
+        recording.events(),
+    )
+    writer.writerow(["period", "time", "agent", "kind", "peer", "cause", "detail"])
+    for k, agent, kind, detail in events:
+        texts = (
+            agent or "",
+            kind,
+            detail.get("peer", ""),
+            detail.get("cause", ""),
+            json.dumps(detail),
+        )
+        writer.writerow([k, model_time(k, period), *map(as_text, texts)])
+    return len(events)

@@ -46,5 +46,5 @@ def sweep_figure(sweep: Sweep) -> Figure:
             if np.fmax.reduce(curve) > 20 * np.fmin.reduce(curve) > 0:
                 log_scale(axes, "y")
             axes.set(xlabel=_LABELS[sweep.parameter], ylabel=label)
-        axes.legend()
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

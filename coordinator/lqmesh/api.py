@@ -1,0 +1,93 @@
+"""The Python API's ways in. docs/python.md describes them."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from lqmesh.cluster import launch, registry
+from lqmesh.cluster.live import Cluster
+from lqmesh.forebodings import forebodings
+from lqmesh.recording import verification, writer
+from lqmesh.recording.reader import Recording
+from lqmesh.scenario import loading, objects
+from lqmesh.scenario.model import Scenario
+from lqmesh.summary import Summary
+
+
+class LaunchOptions(TypedDict, total=False):
+    force: bool
+    observer: bool
+    cluster: str
+    scheduler: str
+    workers: int
+    local: bool
+    insecure: bool
+
+
+def _warn(lines: list[str]) -> None:
+    for line in lines:
+        warnings.warn(line.removeprefix("warning: "), stacklevel=3)
+
+
+def load_scenario(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file. `overrides` maps dotted keys, such as "run.speed", to values."""
+    scenario = loading.load_scenario(path, overrides)
+    _warn(scenario.notes.warnings)
+    return scenario
+
+
+def make_scenario(graph: Any, states: Any, **keys: Any) -> Scenario:
+    """Make a scenario from a networkx graph, a matrix, a list of edges or a file.
+
+    `states` is an array with a row for each agent, a dict by id, or a file. `keys` are those of
+    [control], [run] and [graph], and the tables `plant`, `agents`, `events`, `faults` and `hosts`.
+    """
+    scenario = objects.from_objects(graph, states, keys)
+    _warn(scenario.notes.warnings)
+    return scenario
+
+
+def simulate(
+    scenario: Scenario,
+    out: str | Path | None = None,
+    *,
+    force: bool = False,
+    record: bool = True,
+    centralized: str | None = None,
+) -> Summary:
+    """Play a scenario in this process. `centralized` names the cost whose optimal law to run."""
+    from lqmesh.simulation.simulate import simulate
+
+    said = forebodings(scenario)
+    path = Path(out or writer.fresh_path(scenario.name)) if record else None
+    summary = simulate(scenario, path, force=force, centralized=centralized, say=said.append)
+    _warn(said)
+    return summary
+
+
+def run(
+    scenario: Scenario, out: str | Path | None = None, **options: Unpack[LaunchOptions]
+) -> Summary:
+    """Run a scenario to its end, one process for each agent."""
+    _warn(forebodings(scenario))
+    return launch.run(scenario, launch.Options(Path(out) if out else None, **options))
+
+
+def up(
+    scenario: Scenario, out: str | Path | None = None, **options: Unpack[LaunchOptions]
+) -> Cluster:
+    """Start a cluster in the background. As a context manager, it is stopped at the end."""
+    _warn(forebodings(scenario))
+    return Cluster(launch.up(scenario, launch.Options(Path(out) if out else None, **options)))
+
+
+def connect(cluster: str | None = None) -> Cluster:
+    """Return a running cluster by its name, or the only one."""
+    return Cluster(registry.find(cluster))
+
+
+def verify(path: str | Path, *, load_laws: bool = False) -> verification.Verification:
+    """Recompute every step of a recording. `load_laws` runs the user's laws that it names."""
+    with Recording(path) as recording:
+        return verification.verify(recording, load_laws=load_laws)

@@ -1,0 +1,90 @@
+"""Commands for writing scenarios."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lqmesh.cli import options, printing, running
+from lqmesh_agent.errors import InputError
+
+if TYPE_CHECKING:
+    from lqmesh.scenario.model import Scenario
+
+
+@click.command()
+@click.argument("path", type=options.PATH, default="scenario.toml")
+@click.option("--force", is_flag=True, help="Replace an existing file.")
+def init(path: Path, force: bool) -> None:
+    """Write a commented scenario to start from.
+
+    \b
+    Example:
+      lqmesh init ring.toml
+    """
+    from importlib.resources import files
+
+    from lqmesh.files import replacing
+
+    path = path / "scenario.toml" if path.is_dir() else path
+    if path.exists() and not force:
+        raise InputError(f"{path} exists; choose another name, or replace it with --force")
+    with replacing(path) as draft:
+        draft.write_bytes(files("lqmesh.scenario").joinpath("template.toml").read_bytes())
+    click.echo(f"Wrote {path}. Run it with: lqmesh run {path}")
+
+
+@click.command()
+@options.with_scenario
+@options.as_json
+def check(scenario: "Scenario", as_json: bool) -> None:
+    """Read a scenario and the files that it names, and say what they hold.
+
+    \b
+    Example:
+      lqmesh check ring.toml --set graph.size=12
+    """
+    from lqmesh.scenario.problems import some
+
+    running.forewarn(scenario)
+    network = scenario.network
+    counts = {
+        "agents": len(network.ids),
+        "edges": len(network.edges),
+        "components": len(network.parts),
+    }
+    if as_json:
+        options.print_json(counts | {"periods": scenario.periods, "scenario": scenario.resolved()})
+        return
+    length = (
+        "until stopped" if scenario.periods is None else printing.plural(scenario.periods, "period")
+    )
+    pace = "in lockstep" if scenario.speed is None else f"at speed {scenario.speed:g}"
+    printing.print_fields(
+        [
+            ("graph", ", ".join(map(printing.plural, counts.values(), ("agent", "edge", "part")))),
+            ("agents", some(network.ids)),
+            (
+                "states",
+                f"{printing.plural(scenario.states.shape[1], 'coordinate')}, from {scenario.states.min():g} to {scenario.states.max():g}",
+            ),
+            ("run", f"{length} {pace}, {printing.plural(len(scenario.events), 'event')}"),
+        ]
+    )
+
+
+@click.command()
+def schema() -> None:
+    """Print the scenario file's JSON Schema, for editors.
+
+    \b
+    Example:
+      lqmesh schema > lqmesh.schema.json
+    """
+    from lqmesh.scenario.schema import ScenarioFile
+
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    options.print_json(dialect | ScenarioFile.model_json_schema() | {"title": "lqmesh scenario"})
+
+
+COMMANDS = [init, check, schema]

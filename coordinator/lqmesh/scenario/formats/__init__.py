@@ -1,0 +1,1 @@
+"""Graphs and states from files as people save them."""

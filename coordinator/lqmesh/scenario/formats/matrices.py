@@ -1,0 +1,80 @@
+"""Adjacency and Laplacian matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from lqmesh.scenario.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, is_number
+from lqmesh.scenario.generators import numbered
+from lqmesh.scenario.network import Network, Warn, one_way, simplify
+from lqmesh_agent.errors import InputError
+
+
+def from_matrix(
+    matrix: Any, ids: list[str] | None, symmetrize: bool, warn: Warn
+) -> tuple[Network, str]:
+    """Return the graph of a dense or sparse matrix, and which kind of matrix it is."""
+    import scipy.sparse
+
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a graph's matrix is square, but this one's shape is {matrix.shape}")
+    ids = ids or numbered(matrix.shape[0])
+    entries: Any = scipy.sparse.csr_array(matrix, dtype=float).tocoo()
+    if not np.isfinite(entries.data).all():
+        raise InputError("the matrix holds a number that is not finite")
+    entries.eliminate_zeros()
+    apart = entries.row != entries.col
+    laplacian = apart.any() and (entries.data[apart] < 0).all() and (entries.data[~apart] > 0).all()
+    excess = (entries - entries.T).tocoo()
+    uneven = excess.data > 1e-9 * np.abs(entries.data).max(initial=0)
+    if uneven.any() and not symmetrize:
+        pair = excess.row[uneven][0], excess.col[uneven][0]
+        raise one_way(
+            "the matrix is not symmetric", *(ids[i] for i in (pair[::-1] if laplacian else pair))
+        )
+    if (np.abs(entries.data[apart]) != 1).any():
+        warn("ignored the weights: each link counts the same")
+    arcs = np.column_stack([entries.row, entries.col])[apart if laplacian else slice(None)]
+    network = simplify(ids, arcs.astype(np.int64), warn, directed=True)
+    return network, "a Laplacian matrix" if laplacian else "an adjacency matrix"
+
+
+def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
+    """Return the square block of numbers in a grid, and its labels if it has any."""
+    for start, first in enumerate(grid.rows[:MAX_TITLE_ROWS]):
+        table, body = grid.tail(start), grid.tail(start + 1)
+        size = len(body.rows)
+        if (
+            size > 1
+            and len(first) in (size, size + 1)
+            and all(len(row) <= size + 1 for row in body.rows)
+        ):
+            across, down = as_ids(first[-size:]), as_ids([row[0] for row in body.rows])
+            if len(set(down)) == size and set(across) == set(down):
+                place = {label: 1 + i for i, label in enumerate(across)}
+                padded = (row + [""] * (size + 1 - len(row)) for row in body.rows)
+                body.rows = [[row[place[label]] or "0" for label in down] for row in padded]
+                if all(is_number(cell) for cell in body.rows[-1]):
+                    return body, down
+                body = grid.tail(start + 1)
+        if _is_square(table.rows):
+            return table, None
+        labels = [row[0] for row in table.rows] if len(first) == size + 2 else []
+        if (
+            labels
+            and not all(map(is_number, labels))
+            and _is_square([row[1:] for row in table.rows])
+        ):
+            table.rows = [row[1:] for row in table.rows]
+            return table, labels
+        if size > 2 and len(first) == len(set(first)) == size and _is_square(body.rows):
+            return body, as_ids(first)
+        if all(map(is_number, first)) and len(first) > 1:
+            break  # a row of numbers is no title
+    return None
+
+
+def _is_square(rows: list[list[str]]) -> bool:
+    return all(len(row) == len(rows) for row in rows) and all(
+        is_number(c) for c in rows[0] + rows[-1]
+    )
