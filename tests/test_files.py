@@ -92,6 +92,7 @@ def test_analyze_says_what_it_read_of_a_large_public_graph(lab):
         'sep=|\n"1"|"2"\n"2"|"3"\n"3"|"4"\n',
         "1.000000000000000000e+00 2.000000000000000000e+00\n2.0 3.0\n3.0 4.0\n",
         "1 2 {}\n2 3 {}\n3 4 {}\n",
+        'from,to,note\n1,2,"two\nlines"\n2E+00,３,\n3,4,\n',
         "1 -- 2\n2 -- 3\n3 -- 4\n",
         "0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
         "1,-1,0,0\n-1,2,-1,0\n0,-1,2,-1\n0,0,-1,1\n",
@@ -134,6 +135,7 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
 @pytest.mark.parametrize(
     ("content", "keys", "expected"),
     [
+        ("y,x\n2,1\n4,3\n6,5\n", {}, [[1, 2], [3, 4], [5, 6]]),
         ("1.5\n-2\n3e2\n", {}, [[1.5], [-2], [300]]),
         ("1,5\n-2\n3\n", {}, [[1.5], [-2], [3]]),
         ("x0 = [1.5 -2 300];", {}, [[1.5], [-2], [300]]),
@@ -198,6 +200,27 @@ def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expecte
     assert message in str(refusal.value)
     assert next(iter(cure)) in str(refusal.value)
     assert edges(load(content, **cure)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("NaN,2\n2,3\n3,4\n4,5\n", "line 1: 'NaN' is no agent"),
+        ("#DIV/0!,2\n2,3\n3,4\n4,5\n", "is no agent"),
+        (",2\n2,3\n3,4\n", "line 1 has nothing in column 1"),
+        ("source,target\n", "no edges"),
+        ("n/a,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "looks like a matrix"),
+        (",a,b,c,note\na,0,1,0,x\nb,1,0,1,y\nc,0,1,0,z\n", "looks like a matrix"),
+    ],
+)
+def test_a_spoilt_cell_never_becomes_an_agent(content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+def test_a_triangle_is_no_matrix_and_a_stray_byte_spoils_only_itself():
+    assert edges(load("1,2\n2,3\n1,3\n")) == {("1", "2"), ("2", "3"), ("1", "3")}
+    assert load("Zürich,b\nb,".encode() + b"caf\xe9").network.ids == ["Zürich", "b", "café"]
 
 
 def test_what_is_dropped_or_ignored_gets_one_warning_each():

@@ -40,9 +40,7 @@ def test_curves_between_boundaries_solve_the_differential_equation(lab):
     ).y.T
     assert second.sum() > 100
     np.testing.assert_allclose(traces.states[second, :, 0], solved, atol=1e-9)
-    np.testing.assert_allclose(
-        traces.inputs[second, :, 0], oracle.gain() * (solved - held), atol=1e-9
-    )
+    np.testing.assert_allclose(traces.inputs[second], oracle.gain() * (solved - held), atol=1e-9)
 
 
 def test_plots_come_in_three_formats_and_mark_events(lab):
@@ -65,7 +63,7 @@ def test_ids_stay_text(lab):
     assert "<b>" not in (lab.folder / "run.svg").read_text()
 
 
-@pytest.mark.parametrize("reader", ["export", "plot"])
+@pytest.mark.parametrize("reader", ["export", "plot", "verify", "report", "view"])
 def test_readers_refuse_what_is_no_whole_recording(lab, reader):
     lab.run(PAPER)
     whole = (lab.folder / "run.sqlite").read_bytes()

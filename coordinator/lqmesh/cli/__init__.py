@@ -1,5 +1,6 @@
 """The `lqmesh` command. Each subcommand imports what it needs only when it runs."""
 
+import io
 import os
 import sys
 from typing import Any
@@ -15,6 +16,7 @@ from lqmesh.cli import (
     recordings,
     running,
     scenarios,
+    viewing,
 )
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
@@ -45,11 +47,13 @@ def main() -> None:
       lqmesh run ring.toml --out ring.sqlite
       lqmesh plot ring.sqlite -o ring.png
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     # A thread pool for each core takes longer to start than a small run's algebra.
     if click.get_current_context().invoked_subcommand in ("run", "up", "agent", "observe"):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in scenarios, running, clusters, by_hand, machines, predicting, recordings:
+for module in scenarios, running, clusters, by_hand, machines, predicting, recordings, viewing:
     for command in module.COMMANDS:
         main.add_command(command)

@@ -45,8 +45,8 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
       lqmesh agent --id a --listen 127.0.0.1:7001 --neighbor 127.0.0.1:7002 \\
         --state 1 --q 2 --r 1 --alpha 0.01 --period 0.1
     """
-    from lqmesh.cli.printing import number
     from lqmesh.scenario.agent_file import load_agent
+    from lqmesh.wording import number
     from lqmesh_agent.lifeline import Lifeline
     from lqmesh_agent.runtime import run_agent
     from lqmesh_agent.standalone import open_berth

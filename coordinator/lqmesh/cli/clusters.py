@@ -44,22 +44,25 @@ def with_cluster(command: options.Command) -> options.Command:
 @click.command()
 @with_cluster
 @options.as_json
-def status(cluster: "Cluster", as_json: bool) -> None:
+@click.option("--watch", is_flag=True, help="Keep it up to date, with the trend and the events.")
+def status(cluster: "Cluster", as_json: bool, watch: bool) -> None:
     """Show each agent of a running cluster.
 
     \b
     Example:
-      lqmesh status --json
+      lqmesh status --watch
     """
-    found = cluster.status()
     if as_json:
-        options.print_json(found)
+        options.print_json(cluster.status())
         return
     from rich.console import Console
 
-    from lqmesh.cli.status_table import status_table
+    from lqmesh.cli import status_table
 
-    Console().print(status_table(found))
+    if watch:
+        status_table.watch(cluster.status, Console())
+    else:
+        Console().print(status_table.status_table(cluster.status()))
 
 
 @click.command()
@@ -164,7 +167,7 @@ def tune(agent_id: str, cluster: "Cluster", **weights: Any) -> None:
     Example:
       lqmesh tune 1 --q 8
     """
-    from lqmesh.cli.printing import number
+    from lqmesh.wording import number
 
     gains = "".join(
         f", {k} = {number(v, 12)}" for k, v in cluster.tune(agent_id, **weights).items()

@@ -4,11 +4,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from lqmesh.cli.options import warn
+from lqmesh.wording import number, plural
 from lqmesh_agent.notices import printable
 
 if TYPE_CHECKING:
@@ -16,16 +17,6 @@ if TYPE_CHECKING:
     from lqmesh.summary import Summary
 
 MAX_LISTED = 12
-
-
-def number(value: Any, digits: int = 6) -> str:
-    if isinstance(value, list | tuple):
-        return "(" + ", ".join(number(item, digits) for item in value) + ")"
-    return "-" if value is None else f"{value:.{digits}g}"
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def near(path: str) -> str:

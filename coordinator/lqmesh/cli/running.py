@@ -3,11 +3,14 @@
 import functools
 import signal
 import sys
+import time
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from lqmesh.cli import options, printing
+from lqmesh.cli import options, printing, viewing
+from lqmesh.wording import plural
+from lqmesh_agent.errors import InputError
 from lqmesh_agent.signals import heeded_signals
 
 if TYPE_CHECKING:
@@ -29,8 +32,12 @@ def with_launch(command: options.Command) -> options.Command:
     @options.workers
     @click.option("--local", is_flag=True, help="Run on this machine, whatever [hosts] says.")
     @options.insecure
+    @click.option("--view", is_flag=True, help="Serve the live page too.")
+    @viewing.control
     @functools.wraps(command)
-    def launch(scenario: "Scenario", no_observer: bool, **given: Any) -> None:
+    def launch(
+        scenario: "Scenario", no_observer: bool, view: bool, control: bool, **given: Any
+    ) -> None:
         from lqmesh.cluster.crew import Interrupted
         from lqmesh.cluster.launch import Options
 
@@ -40,6 +47,10 @@ def with_launch(command: options.Command) -> options.Command:
         )
         if no_observer and settings.out:
             options.warn(f"warning: with --no-observer, nothing is written to {settings.out}")
+        if view or control:
+            if no_observer:
+                raise InputError("the page reads the recording, so --view needs the observer")
+            settings.show = viewing.Viewer(control).start
         forewarn(scenario)
         caught = _catch_stop_signals()
         settings.interrupted = lambda: bool(caught)
@@ -85,6 +96,10 @@ def run(scenario: "Scenario", settings: "Options", check: bool, as_json: bool) -
     print_result(summary, scenario, as_json)
     if settings.interrupted() and summary.periods < (scenario.periods or 0):
         raise crew.Interrupted
+    if settings.show and not settings.interrupted():
+        options.warn("The page stays up until Ctrl-C.")
+        while not settings.interrupted():
+            time.sleep(0.1)
     exit_with_verdict(summary, check)
 
 
@@ -115,9 +130,7 @@ def up(scenario: "Scenario", settings: "Options") -> None:
     from lqmesh.cluster import launch
 
     entry = launch.up(scenario, settings)
-    fields = [
-        ("cluster", f"{entry.name}, with {printing.plural(len(scenario.network.ids), 'agent')}")
-    ]
+    fields = [("cluster", f"{entry.name}, with {plural(len(scenario.network.ids), 'agent')}")]
     paths = {"recording": entry.recording, "log": entry.log}
     printing.print_fields(fields + [(k, printing.near(path)) for k, path in paths.items() if path])
 

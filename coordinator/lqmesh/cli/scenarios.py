@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from lqmesh.cli import options, printing, running
+from lqmesh.wording import plural
 from lqmesh_agent.errors import InputError
 
 if TYPE_CHECKING:
@@ -56,19 +57,17 @@ def check(scenario: "Scenario", as_json: bool) -> None:
     if as_json:
         options.print_json(counts | {"periods": scenario.periods, "scenario": scenario.resolved()})
         return
-    length = (
-        "until stopped" if scenario.periods is None else printing.plural(scenario.periods, "period")
-    )
+    length = "until stopped" if scenario.periods is None else plural(scenario.periods, "period")
     pace = "in lockstep" if scenario.speed is None else f"at speed {scenario.speed:g}"
     printing.print_fields(
         [
-            ("graph", ", ".join(map(printing.plural, counts.values(), ("agent", "edge", "part")))),
+            ("graph", ", ".join(map(plural, counts.values(), ("agent", "edge", "part")))),
             ("agents", some(network.ids)),
             (
                 "states",
-                f"{printing.plural(scenario.states.shape[1], 'coordinate')}, from {scenario.states.min():g} to {scenario.states.max():g}",
+                f"{plural(scenario.states.shape[1], 'coordinate')}, from {scenario.states.min():g} to {scenario.states.max():g}",
             ),
-            ("run", f"{length} {pace}, {printing.plural(len(scenario.events), 'event')}"),
+            ("run", f"{length} {pace}, {plural(len(scenario.events), 'event')}"),
         ]
     )
 

@@ -43,6 +43,8 @@ class Options:
     began_s: float = field(default_factory=monotonic)
     say: Callable[[str], None] = lambda line: None
     progress: Callable[[int], None] | None = None
+    show: Callable[[str, str | None], None] | None = None
+    """Starts a viewer, given the recording and, in the background, the site to end with."""
     interrupted: Callable[[], bool] = lambda: False
 
 
@@ -159,6 +161,8 @@ def _start(
     entry.template = plan.newcomer_template(scenario, run_name).to_plain()
     entry.character, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
+    if options.show and entry.recording:
+        options.show(entry.recording, None if entry.foreground else str(entry.home.path))
     # Paced agents must all have heard of boundary 0 before it comes.
     lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members) + 0.1 * spread_out
     crew.go(lead_s)

@@ -176,8 +176,8 @@ class Cluster:
             return
         # A lost Dask worker has taken its agents along.
         unreached = [p for name, p in problems.items() if p and not entry.hosts[name].worker]
-        if entry.observer_pid is not None:
-            entry.home.kill(entry.observer_pid, signal.SIGTERM)
+        for pid in entry.home.alive():  # the observer, a page's server, a foreground launcher
+            entry.home.kill(pid, signal.SIGTERM)
         entry.home.wait(CHANGE_S)
         if not unreached:
             entry.home.clear(grace_s=0)

@@ -124,6 +124,9 @@ class Recording:
             bucket,
         )
 
+    def held_count(self) -> int:
+        return int(self._query("SELECT count(*) FROM held")[0][0])
+
     def extent(self) -> range:
         """Return the periods from the first row to the last."""
         [(first, stop)] = self._query(

@@ -62,7 +62,7 @@ def as_weight(value: Any) -> tuple[tuple[float, ...], ...]:
 
 
 def as_speed(value: Any) -> float | Literal["max"]:
-    if value == "max":
+    if isinstance(value, str) and value.strip().lower() == "max":
         return "max"
     if not (_is_number(value) and 0 < value < math.inf):
         raise ValueError('must be a positive number, or "max" for lockstep')

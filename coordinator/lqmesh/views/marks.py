@@ -6,6 +6,7 @@ from typing import Literal
 from lqmesh.recording.reader import Recording
 
 MarkKind = Literal["joins", "departs", "evicted", "held sample"]
+DEPARTURES = ("killed", "left", "vanished", "failed")
 MAX_HELD_MARKS = 2000
 
 
@@ -24,7 +25,7 @@ def marks(recording: Recording) -> list[Mark]:
             continue
         if kind == "joined" and period > 0:
             found.append(Mark("joins", period, agent))
-        elif kind in ("killed", "left", "vanished", "failed"):
+        elif kind in DEPARTURES:
             found.append(Mark("departs", period, agent))
         elif kind == "evicted" and detail["cause"] == "timeout":
             found.append(Mark("evicted", period, detail["peer"]))

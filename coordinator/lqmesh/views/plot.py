@@ -16,6 +16,7 @@ from lqmesh.recording.reader import Recording
 from lqmesh.views.marks import Mark, marks
 from lqmesh.views.palette import DISTINCT, INK, MUTED
 from lqmesh.views.traces import Traces, trace
+from lqmesh.wording import plural
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.notices import printable
@@ -87,7 +88,7 @@ def draw_lines(axes: Axes, x: Floats, y: Floats, **style: Any) -> None:
 
 def title(recording: Recording, traces: Traces) -> str:
     name, count = short(recording.meta("name", recording.path.stem), 50), len(set(traces.ids))
-    return f"{name}: {count:,} agent{'s' * (count != 1)}, T = {recording.period:g} s"
+    return f"{name}: {plural(count, 'agent')}, T = {recording.period:g} s"
 
 
 def time_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
@@ -111,7 +112,7 @@ def time_figure(recording: Recording, overlay: Recording | None = None) -> Figur
             ]
         for i, axes in enumerate(panels[:shown]):
             axes.set_ylabel("state x" if size == 1 else f"state x{i + 1}")
-            mark_handles = _draw_marks(axes, traces, i, found, recording.period)
+            mark_handles = _draw_marks(axes, mark_points(traces, i, found, recording.period))
         panels[-2].set_ylabel("input u" if traces.input_size == 1 else "input |u|")
         handles += mark_handles + _finish_disagreement(panels[-1], recording)
         panels[0].set_title(title(recording, traces), loc="left")
@@ -154,9 +155,10 @@ def log_scale(axes: Axes, which: str = "y") -> None:
     axis.set_minor_formatter(lambda value, _: "")
 
 
-def _draw_marks(
-    axes: Axes, traces: Traces, coordinate: int, found: list[Mark], period: float
-) -> list[Line2D]:
+def mark_points(
+    traces: Traces, coordinate: int, found: list[Mark], period: float
+) -> dict[str, list[tuple[float, float]]]:
+    """Return the (time, state) on its agent's curve of each mark, by kind."""
     columns: dict[str, list[int]] = {}
     for column, agent_id in enumerate(traces.ids):
         columns.setdefault(agent_id, []).append(column)
@@ -166,7 +168,11 @@ def _draw_marks(
         rows = np.flatnonzero(~np.isnan(values))
         if len(rows) and mark.agent in columns:
             row = rows[np.abs(traces.times[rows] - mark.period * period).argmin()]
-            points.setdefault(mark.kind, []).append((traces.times[row], values[row]))
+            points.setdefault(mark.kind, []).append((mark.period * period, values[row]))
+    return points
+
+
+def _draw_marks(axes: Axes, points: dict[str, list[tuple[float, float]]]) -> list[Line2D]:
     handles = []
     for kind, places in points.items():
         size = 3 if kind == "held sample" else 8 if len(places) < 30 else 4

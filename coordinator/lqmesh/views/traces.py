@@ -25,6 +25,8 @@ class Traces:
     inputs: Floats
     """Indexed by [time, agent]: the input, or its size if it is a vector."""
     disagreement: Floats
+    lateness: Floats
+    """How late the latest agent reached each boundary, in wall seconds; NaN in lockstep."""
     input_size: int
 
 
@@ -46,7 +48,7 @@ def trace(recording: Recording, periods: range | None = None, points: int | None
         window = recording.window(start, min(start + span, periods.stop))
         times = (window.periods[:, None] * period + offsets).ravel()
         states, inputs = (np.full((len(times), len(agents), n), np.nan) for n in (size, 1))
-        spread = np.full(len(times), np.nan)
+        spread, late = np.full((2, len(times)), np.nan)
         if window.agents:
             columns = [column[agent.incarnation] for agent in window.agents]
             x, u = (
@@ -54,13 +56,14 @@ def trace(recording: Recording, periods: range | None = None, points: int | None
                 for a in motion(window, offsets)
             )
             states[:, columns], spread = x, disagreement(x - window.offsets)
+            late = np.repeat(np.fmax.reduce(window.lateness, axis=1), len(offsets))
             input_size = max(input_size, u.shape[-1])
             inputs[:, columns] = _one_curve(u)
-        piece: tuple[Floats, ...] = (times, states, inputs[..., 0], spread)
+        piece: tuple[Floats, ...] = (times, states, inputs[..., 0], spread, late)
         pieces.append(
             piece if bucket == 1 else tuple(_extremes(values, bucket) for values in piece)
         )
-    times, states, inputs, spread = map(np.concatenate, zip(*pieces, strict=True))
+    times, states, inputs, spread, late = map(np.concatenate, zip(*pieces, strict=True))
     end = np.flatnonzero(~np.isnan(spread))[-1:].sum() + 1
     return Traces(
         [agent.id for agent in agents],
@@ -68,6 +71,7 @@ def trace(recording: Recording, periods: range | None = None, points: int | None
         states[:end],
         inputs[:end],
         spread[:end],
+        late[:end],
         input_size,
     )
 

@@ -10,15 +10,16 @@ from lqmesh_agent.errors import InputError
 SAMPLE_LINES = 100
 _QUOTED = re.compile(r'"[^"]*"')
 _LITERAL = re.compile(r"\s*(\w+\s*=\s*)?([\w.]+\()?\s*\[")
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _Lines = list[tuple[int, str]]
 
 
 def parse(text: str) -> Grid:
     lines: _Lines = []
     comments, delimiter = [], None
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in _records(text):
         start = line.lstrip()
-        if start.startswith(("#", "%", '"#', ">>")):
+        if start.startswith(("#", "%", '"#', ">>", "```")) and not _SHEET_ERROR.match(start):
             comments.append(start.lstrip('"#%> \t'))
         elif not lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', line, re.I)):
             delimiter = declared[1]
@@ -37,6 +38,19 @@ def parse(text: str) -> Grid:
         grid = Grid.of(_split(lines, delimiter), delimiter)
     grid.comments = comments
     return grid
+
+
+def _records(text: str) -> Iterable[tuple[int, str]]:
+    """Yield numbered lines, joining those that a quoted cell runs across."""
+    lines = text.split("\n")
+    for i, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*(""[^"]*)*$', line):
+            closing = next(
+                (j for j in range(i + 1, min(i + 50, len(lines))) if lines[j].count('"') % 2), i
+            )
+            line = " ".join(lines[i : closing + 1])
+            lines[i + 1 : closing + 1] = [""] * (closing - i)
+        yield i + 1, line
 
 
 def _delimiter(sample: list[str]) -> str:

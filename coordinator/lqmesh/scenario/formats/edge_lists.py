@@ -2,10 +2,15 @@
 
 import re
 
-import numpy as np
-
 from lqmesh.scenario import schema
-from lqmesh.scenario.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, folded, is_number
+from lqmesh.scenario.formats.grid import (
+    MAX_TITLE_ROWS,
+    NOT_A_NUMBER,
+    Grid,
+    as_ids,
+    folded,
+    is_number,
+)
 from lqmesh.scenario.network import Network, Warn, from_pairs
 from lqmesh_agent.errors import InputError
 
@@ -29,10 +34,7 @@ def named_columns(grid: Grid) -> tuple[int, list[int]] | None:
             places = [found[0][0], found[1][0]]
             names = {row[place] for place in places}
             # Agents may well be called u and v, but then they turn up again.
-            if len(grid.rows) > 1 and (
-                min(map(len, names)) > 1
-                or all(names.isdisjoint(r) for r in grid.rows if r is not row)
-            ):
+            if all(names.isdisjoint(other) for other in grid.rows if other is not row):
                 return number, places
     return None
 
@@ -45,68 +47,62 @@ def looks_like_edges(grid: Grid) -> bool:
 
 
 def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Network, str]:
-    arrows = {row[1] for row in grid.rows[-1:] if len(row) > 2} & {"--", "->", "-"}
-    header_row, places = None, [0, 2 if arrows else 1]
+    arrow = grid.rows[-1][1] if len(grid.rows[-1]) > 2 else None
+    header_row, places = None, [0, 2 if arrow in ("--", "->", "-") else 1]
     if options.columns:
         if len(options.columns) != 2:
             raise InputError("graph.columns names the two endpoints, so it needs two items")
         header_row, places = grid.find_columns(options.columns)
     elif options.header is not False and (named := named_columns(grid)):
         header_row, places = named
+    elif not options.format:
+        _refuse_broken_matrix(grid)
     start = _first_edge(grid, places, options.header) if header_row is None else header_row + 1
     body = grid.tail(start)
+    if not body.rows:
+        raise InputError("the file has a header, but no edges")
     ends = as_ids([cell for pair in zip(*map(body.column, places), strict=True) for cell in pair])
-    if not options.format and not options.columns and header_row is None:
-        _refuse_ragged_matrix(body, ends)
+    _check_stray_words(body, ends, warn)
     others = [cell for row in body.rows[:1000] for i, cell in enumerate(row) if i not in places]
-    if any(
-        (is_number(cell) and not re.fullmatch(r"1([.,]0*)?", cell)) or "weight" in cell
-        for cell in others
-    ):
+    if any("weight" in c or (is_number(c) and not re.fullmatch(r"1([.,]0*)?", c)) for c in others):
         warn("ignored the weights, or other columns of numbers: each link counts the same")
-    declared = any(re.search(r"\b(directed|asym)\b", text, re.I) for text in grid.comments[:20])
-    denied = any(re.search(r"\bundirected\b", text, re.I) for text in grid.comments[:20])
-    directed = (declared and not denied) or "->" in arrows or "directed" in map(str.lower, others)
+    remarks = " ".join(grid.comments[:20]).lower()
+    declared = re.search(r"\b(directed|asym)\b", remarks) and "undirected" not in remarks
+    directed = bool(declared) or arrow == "->" or "directed" in map(str.lower, others)
     network = from_pairs(None, ends, warn, directed=directed, symmetrize=options.symmetrize)
     skipped = f", after {start} row(s) of title or header" if start else ""
     return network, f"an edge list in columns {places[0] + 1} and {places[1] + 1}{skipped}"
 
 
 def _first_edge(grid: Grid, places: list[int], header: bool | None) -> int:
-    rows, width = grid.rows, max(places) + 1
+    """Return the row of the first edge, where no header has a known name."""
+    rows = grid.rows
+    ends = [[row[place] for place in places if place < len(row) and row[place]] for row in rows]
 
-    def ends(row: list[str]) -> list[str]:
-        return [row[place] for place in places if place < len(row) and row[place]]
+    def is_title(i: int) -> bool:
+        """A title is a lone cell or, between spaces, more words than the table has."""
+        wordy = grid.delimiter == " " and len(rows[i]) > len(rows[-1]) and not is_number(rows[i][0])
+        return wordy or (len(ends[i]) < 2 and not any(map(is_number, ends[i])))
 
     limit = min(MAX_TITLE_ROWS, len(rows) - 1)
-    # A title is a lone cell, or, between spaces, any number of words but the table's own.
-    misfit = (
-        len(ends(row)) < 2
-        or (
-            grid.delimiter == " " and len(row) > max(width, len(rows[-1])) and not is_number(row[0])
-        )
-        for row in rows[:limit]
-    )
-    start = next((i for i, title in enumerate(misfit) if not title), limit)
+    start = next((i for i in range(limit) if not is_title(i)), limit)
     if header is not None:
         return start + header
     # Over numbered agents, the leading rows of words are the header.
-    worded = [not any(map(is_number, ends(row))) for row in rows[start:]]
-    count = sum(worded)
-    if 0 < count <= limit - start and all(worded[:count]):
-        return start + count
+    numbered = next((i for i in range(start, limit + 1) if any(map(is_number, ends[i]))), start)
+    if numbered > start and all(is_number(end) for pair in ends[numbered:] for end in pair):
+        return numbered
     first, rest = rows[start], rows[start + 1 :]
-    known = {cell for row in rest for cell in ends(row)}
-    counts = first == [str(len(known)), str(len(rest))] and (
-        first[0] == first[1] or first[1] not in known
+    known = {end for pair in ends[start + 1 :] for end in pair}
+    sizes = first == [str(len(known)), str(len(rest))] and (
+        len(set(first)) == 1 or first[1] not in known
     )
-    if not rest or (
-        not counts and (not known.isdisjoint(ends(first)) or all(map(is_number, ends(first))))
-    ):
+    plausible = not known.isdisjoint(ends[start]) or all(map(is_number, ends[start]))
+    if not rest or (plausible and not sizes):
         return start
     if any(
         is_number(below) and not is_number(cell)
-        for cell, below in zip(first, rest[0], strict=False)
+        for cell, below in zip(first[2:], rest[0][2:], strict=False)
     ):
         return start + 1
     raise InputError(
@@ -115,18 +111,36 @@ def _first_edge(grid: Grid, places: list[int], header: bool | None) -> int:
     )
 
 
-def _refuse_ragged_matrix(body: Grid, ends: list[str]) -> None:
-    """A matrix that has lost a row or a cell must not pass for edges between agents 0 and 1."""
-    widths = [len(row) for row in body.rows]
-    if (
-        len(widths) > 1
-        and max(widths) > 2
-        and all(map(is_number, ends))
-        and not looks_like_edges(body)
-    ):
-        values = np.array(ends[:4000])
-        if (values == "0").mean() > 0.3 or len(set(ends)) < 3 or any(end[0] == "-" for end in ends):
+def _check_stray_words(body: Grid, ends: list[str], warn: Warn) -> None:
+    """Among numbered agents, a word is more likely a slip than a name."""
+    words = [i for i, end in enumerate(ends) if not end.isdigit()]
+    if not words or len(words) > len(ends) / 5:
+        return
+    for i in words:
+        if NOT_A_NUMBER.fullmatch(ends[i]):
             raise InputError(
-                f"this looks like a matrix, but its {len(widths)} rows have {min(widths)} to "
-                f'{max(widths)} numbers; make it square, or set format = "edges" under [graph]'
+                f"line {body.lines[i // 2]}: {ends[i]!r} is no agent; correct the line"
             )
+    warn(
+        f"took {ends[words[0]]!r} on line {body.lines[words[0] // 2]} for an agent, though most are numbers"
+    )
+
+
+def _refuse_broken_matrix(grid: Grid) -> None:
+    """A matrix with a row or a cell amiss must not pass for edges between agents 0 and 1."""
+    sample = Grid(grid.rows[-200:], grid.lines[-200:])
+    if len(sample.rows) < 2 or len(sample.rows[-1]) < 3:
+        return
+    ends = as_ids([cell for row in sample.rows if len(row) > 2 for cell in row[:2]])
+    zeros = sum(end in ("0", "0.0", "0,0") or bool(re.match(r"-\d", end)) for end in ends)
+    pairs = list(zip(ends[::2], ends[1::2], strict=True))
+    simple = len({frozenset(pair) for pair in pairs if pair[0] != pair[1]}) == len(pairs)
+    names = {row[0] for row in sample.rows}
+    headed = any(len(names.intersection(row[1:])) > 2 for row in grid.rows[:MAX_TITLE_ROWS])
+    if (headed and len(sample.rows[-1]) > len(names) / 2) or (
+        not simple and (zeros > 0.3 * len(ends) or len(set(ends)) < 3)
+    ):
+        raise InputError(
+            "this looks like a matrix, but it is no square of numbers with matching labels; "
+            'correct it, or set format = "edges" under [graph]'
+        )

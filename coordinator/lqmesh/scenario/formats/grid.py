@@ -11,6 +11,7 @@ MAX_TITLE_ROWS = 12
 _NUMBER = re.compile(
     r"[-+−–]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ']\d{3})+([.,]\d*)?)([eEdD][-+−]?\d+)?", re.A
 )
+NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|#.*|null)", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", " ": None, "'": None})
 
@@ -119,7 +120,7 @@ def _read(cell: str, mark: str, line: int) -> float:
 def as_ids(cells: list[str]) -> list[str]:
     """Undo a program's 1.0 or 1.000e+00 for the id 1. All else, leading zeros too, stays as it is."""
     distinct = set(cells)
-    whole = re.compile(r"\d+[.,]0+|\d\.\d{6,}e\+\d\d", re.A)
+    whole = re.compile(r"\d+[.,]0+|\d(\.\d+)?[eE]\+\d\d", re.A)
     spelled = {cell: float(cell.replace(",", ".")) for cell in distinct if whole.fullmatch(cell)}
     if not spelled or not all(map(float.is_integer, spelled.values())):
         return cells

@@ -43,38 +43,37 @@ def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
     """Return the square block of numbers in a grid, and its labels if it has any."""
     for start, first in enumerate(grid.rows[:MAX_TITLE_ROWS]):
         table, body = grid.tail(start), grid.tail(start + 1)
-        size = len(body.rows)
-        if (
-            size > 1
-            and len(first) in (size, size + 1)
-            and all(len(row) <= size + 1 for row in body.rows)
-        ):
-            across, down = as_ids(first[-size:]), as_ids([row[0] for row in body.rows])
-            if len(set(down)) == size and set(across) == set(down):
-                place = {label: 1 + i for i, label in enumerate(across)}
-                padded = (row + [""] * (size + 1 - len(row)) for row in body.rows)
-                body.rows = [[row[place[label]] or "0" for label in down] for row in padded]
-                if all(is_number(cell) for cell in body.rows[-1]):
-                    return body, down
-                body = grid.tail(start + 1)
         if _is_square(table.rows):
             return table, None
-        labels = [row[0] for row in table.rows] if len(first) == size + 2 else []
-        if (
-            labels
-            and not all(map(is_number, labels))
-            and _is_square([row[1:] for row in table.rows])
-        ):
-            table.rows = [row[1:] for row in table.rows]
-            return table, labels
-        if size > 2 and len(first) == len(set(first)) == size and _is_square(body.rows):
+        if labelled := _labelled_both_ways(first, body):
+            return labelled
+        if len(first) == len(table.rows) + 1 and not is_number(table.rows[-1][0]):
+            labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
+            if _is_square(table.rows):
+                return table, labels
+        if len(first) == len(set(first)) == len(body.rows) > 2 and _is_square(body.rows):
             return body, as_ids(first)
-        if all(map(is_number, first)) and len(first) > 1:
+        if len(first) > 1 and all(map(is_number, first)):
             break  # a row of numbers is no title
     return None
 
 
+def _labelled_both_ways(header: list[str], body: Grid) -> tuple[Grid, list[str]] | None:
+    """Match columns to rows by their labels. Under a corner cell, an empty cell is a zero."""
+    size = len(body.rows)
+    if size < 2 or len(header) not in (size, size + 1):
+        return None
+    width, cornered = max(map(len, body.rows)), len(header) > size and not is_number(header[0])
+    across, down = as_ids(header[-size:]), as_ids([row[0] for row in body.rows])
+    fits = width == size + 1 or (cornered and width <= size)
+    if not fits or len(set(down)) < size or set(across) != set(down):
+        return None
+    place = {label: 1 + i for i, label in enumerate(across)}
+    padded = (row + [""] * (size + 1 - len(row)) for row in body.rows)
+    rows = [[row[place[label]] or "0" for label in down] for row in padded]
+    return (Grid(rows, body.lines, body.delimiter), down) if all(map(is_number, rows[-1])) else None
+
+
 def _is_square(rows: list[list[str]]) -> bool:
-    return all(len(row) == len(rows) for row in rows) and all(
-        is_number(c) for c in rows[0] + rows[-1]
-    )
+    square = len(rows) > 1 and all(len(row) == len(rows) for row in rows)
+    return square and all(map(is_number, rows[0] + rows[-1]))

@@ -4,11 +4,18 @@ import re
 from typing import Any
 
 from lqmesh.scenario import schema
-from lqmesh.scenario.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, folded, is_number
+from lqmesh.scenario.formats.grid import (
+    MAX_TITLE_ROWS,
+    NOT_A_NUMBER,
+    Grid,
+    as_ids,
+    folded,
+    is_number,
+)
 from lqmesh_agent.errors import InputError
 
 _ID_NAME = re.compile("(agent|node|robot|bus|vertex|sensor)?(id|name|label|number|no)?")
-_NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|#.*|null)", re.I)
+_AXIS = re.compile(r"[xyz]|x\d+")
 
 
 def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) -> tuple[Any, str]:
@@ -32,6 +39,9 @@ def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) 
     )
     id_place = _id_column(body, header, places, known)
     places = [p for p in places or _number_columns(body, header) if p != id_place]
+    axes = [folded(header[p]) for p in places if p < len(header)]
+    if not options.columns and len(axes) == len(places) and all(map(_AXIS.fullmatch, axes)):
+        places.sort(key=lambda p: (len(header[p]), folded(header[p])))
     if not places:
         raise InputError("the file has no column of numbers")
     rows = body.numbers(
@@ -57,7 +67,7 @@ def _first_state(grid: Grid, header: bool | None, ids: list[str] | None) -> int:
 
     def holds_data(row: list[str]) -> bool:
         fitting = [
-            is_number(row[i]) or bool(_NOT_A_NUMBER.fullmatch(row[i]))
+            is_number(row[i]) or bool(NOT_A_NUMBER.fullmatch(row[i]))
             for i in numeric
             if i < len(row)
         ]
@@ -148,6 +158,6 @@ def _number_columns(body: Grid, header: list[str]) -> list[int]:
             and bool(header)
             and folded(header[0]) in ("", "index", "unnamed0")
         )
-        if not index and any(is_number(cell) or _NOT_A_NUMBER.fullmatch(cell) for cell in cells):
+        if not index and any(is_number(cell) or NOT_A_NUMBER.fullmatch(cell) for cell in cells):
             places.append(place)
     return places

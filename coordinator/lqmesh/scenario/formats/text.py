@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", re.I)
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _ODD_SPACES = re.compile("[\xa0\u2007\u2009\u202f\f]")
 
@@ -48,17 +50,21 @@ def decode(data: bytes, warn: Callable[[str], None], encoding: str | None = None
     except UnicodeError:
         if encoding != "utf-8":
             raise InputError(f"this is not text in {encoding}; save it as UTF-8") from None
-        text = data.decode("cp1252", errors="replace")
-        sample = re.search(r"\w*[^\x00-\x7f]\w*", text)
+        # Byte by byte, so that one stray byte does not spoil the rest of a UTF-8 file.
+        text = data.decode("utf-8", "surrogateescape")
+        word = re.search(r"\w*[\udc80-\udcff][\w\udc80-\udcff]*", text)
+        text, sample = text.translate(_WINDOWS), word and word[0].translate(_WINDOWS)
         warn(
-            f"this is not UTF-8, so it was read as Windows-1252, as in {sample and sample[0]!r}; "
+            f"this is not UTF-8, so it was read as Windows-1252, as in {sample!r}; "
             "if that is wrong, save it as UTF-8, or set `encoding` for a data file"
         )
     text = text.rstrip("\x00")
     if "\x00" in text:
         raise InputError("this is not a text file; check its name and its extension")
     if not text.isascii() or "\x1a" in text or "\f" in text:
-        text = unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)))
+        text = unicodedata.normalize(
+            "NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)).translate(_FULL_WIDTH)
+        )
     return re.sub(r"\r\r\n|\r\n|\r", "\n", text) if "\r" in text else text
 
 
