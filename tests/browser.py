@@ -17,6 +17,7 @@ QUIET = [
     "disable-sync",
 ]
 MODEL = "Bokeh.documents[0].get_model_by_name(arguments[0])"
+VIEW = f"Bokeh.index.find_one({MODEL}).shadow_el"
 
 
 def available():
@@ -50,12 +51,12 @@ class Browser:
         return self.driver.execute_script(f"return {MODEL}.{expression}", name)
 
     def element(self, name, selector):
-        script = f"return Bokeh.index.find_one({MODEL}).shadow_el.querySelector(arguments[1])"
+        script = f"return {VIEW}.querySelector(arguments[1])"
         return self.driver.execute_script(script, name, selector)
 
     def text(self, name):
         return self.driver.execute_script(
-            "return arguments[0].textContent", self.element(name, ".bk-clearfix")
+            f"return {VIEW}.querySelector('.bk-clearfix').textContent", name
         )
 
     def click(self, name):
@@ -69,9 +70,8 @@ class Browser:
         eventually(lambda: all(name in self.text("details") for name in ids))
 
     def health(self):
-        return dict(
-            zip(self.get("agents", "data.id"), self.get("agents", "data.health"), strict=True)
-        )
+        script = f"const data = {MODEL}.data; return data.id.map((id, i) => [id, data.health[i]])"
+        return dict(self.driver.execute_script(script, "agents"))
 
     def errors(self):
         return [entry for entry in self.driver.get_log("browser") if entry["level"] == "SEVERE"]

@@ -8,6 +8,8 @@ from lqmesh_agent.model import Model
 NEVER = 2**62
 """A period that no run reaches."""
 
+MAX_LINKS = 4096
+
 Window = tuple[int, int]
 """The periods `start <= k < stop` in which a link counts."""
 

@@ -8,13 +8,11 @@ import gc
 import importlib
 import math
 import os
-import resource
 import selectors
 import shutil
 import signal
 import socket
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
@@ -25,9 +23,8 @@ from lqmesh_agent.channel import SINGLE_THREADED, Channel, Message, parent_chann
 from lqmesh_agent.errors import LqmeshError
 from lqmesh_agent.keys import Key
 from lqmesh_agent.signals import StopSignals
-from lqmesh_agent.sites import Site, make_private
+from lqmesh_agent.sites import HALT_GRACE_S, Site, make_private, raise_descriptor_limit
 
-HALT_GRACE_S = 3.0
 OPEN_S = 120.0
 """How long a keeper waits for its launcher's first word."""
 
@@ -250,15 +247,6 @@ class Keeper:
     def _on_clear(self, grace_s: float) -> Message:
         """End whatever else runs in the cluster's directory, and hand over what it left."""
         return self._site.clear(grace_s)
-
-
-def raise_descriptor_limit() -> None:
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in 65536, 10240:  # macOS refuses the first, whatever its hard limit says
-        with suppress(ValueError, OSError):
-            soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
-            return
 
 
 def main() -> None:

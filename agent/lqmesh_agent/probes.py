@@ -8,12 +8,11 @@ from collections.abc import Iterable
 from time import monotonic
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from lqmesh_agent import addresses
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key
-from lqmesh_agent.transport import Dialer, make_socket
+from lqmesh_agent.transport import Dialer, make_socket, monitor_event
 
 REFUSED = os.strerror(errno.ECONNREFUSED)
 SILENT = "no answer"
@@ -70,9 +69,7 @@ def rejection(address: str, key: Key | None, seconds: float = 2.0) -> str | None
         client.get_monitor_socket(events) as monitor,
     ):
         Dialer(client, key).dial(address)
-        event = (
-            recv_monitor_message(monitor)["event"] if monitor.poll(int(seconds * 1000)) else None
-        )
+        event = monitor_event(monitor)[0] if monitor.poll(int(seconds * 1000)) else None
         client.disable_monitor()
     if event in (None, zmq.EVENT_HANDSHAKE_SUCCEEDED):
         return None

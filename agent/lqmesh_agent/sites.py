@@ -6,6 +6,7 @@ any later command can tell who lives, with no risk from a reused process id.
 
 import fcntl
 import os
+import resource
 import shutil
 import signal
 import stat
@@ -19,6 +20,8 @@ import msgpack
 
 from lqmesh_agent.errors import RunError
 
+HALT_GRACE_S = 3.0
+"""How long agents that are told to stop may take, before they are killed."""
 MAX_LOG_BYTES = 1 << 20
 MAX_PARENT_BYTES = 60
 """Leaves room for the directory and a socket's name within a socket path's 103 bytes."""
@@ -109,3 +112,12 @@ class Site:
             left["results"] = [msgpack.unpackb(p.read_bytes()) for p in self.path.glob("*.result")]
         shutil.rmtree(self.path, ignore_errors=True)
         return left
+
+
+def raise_descriptor_limit() -> None:
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in 65536, 10240:  # macOS refuses the first, whatever its hard limit says
+        with suppress(ValueError, OSError):
+            soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+            return

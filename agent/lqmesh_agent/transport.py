@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -39,6 +40,12 @@ def drain(socket: Socket) -> Iterator[bytes]:
     with suppress(zmq.Again):
         for _ in range(MAX_DRAIN):
             yield socket.recv(zmq.DONTWAIT)
+
+
+def monitor_event(monitor: Socket) -> tuple[int, str]:
+    """Return an event and its endpoint. pyzmq's own reader would load all of asyncio."""
+    numbers, endpoint = monitor.recv_multipart()
+    return int.from_bytes(numbers[:2], sys.byteorder), endpoint.decode()
 
 
 class Dialer:

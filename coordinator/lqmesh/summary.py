@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import connected_parts, disagreement
 from lqmesh.recording.costs import realized_costs
 from lqmesh.recording.format import model_time
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
-from lqmesh.scenario.network import connected_parts
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.controller import plain
 from lqmesh_agent.wire import State

@@ -1,5 +1,7 @@
-"""Numbers as people read them."""
+"""Numbers and names as people read them."""
 
+import difflib
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -11,3 +13,15 @@ def number(value: Any, digits: int = 6) -> str:
 
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def some(names: Iterable[str], limit: int = 6) -> str:
+    """Return a short listing of names."""
+    listed = list(names)
+    more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
+    return ", ".join(map(repr, listed[:limit])) + more
+
+
+def suggestion(word: str, known: Collection[str], noun: str) -> str:
+    near = difflib.get_close_matches(word.lower(), known, n=1) if len(known) < 10_000 else []
+    return f"did you mean {near[0]!r}?" if near else f"the {noun} are {some(known, 12)}"

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from lqmesh_agent import wire
-from lqmesh_agent.config import ALWAYS, NEVER, AgentConfig, Neighbor
+from lqmesh_agent.config import ALWAYS, MAX_LINKS, NEVER, AgentConfig, Neighbor
 from lqmesh_agent.protocol import admission, healing
 from lqmesh_agent.protocol.journal import Journal
 from lqmesh_agent.protocol.link import Link, Phase
 from lqmesh_agent.protocol.output import Dial, HangUp, Output
 from lqmesh_agent.protocol.position import Position
 
-MAX_LINKS = 4096
 MAX_LOST_LINKS = 64
 RECONNECT_GRACE_S = 0.5
 """How long a reset TCP connection may take to come back before its peer counts as dead."""

@@ -99,8 +99,8 @@ def observe(
     from lqmesh.scenario import problems, schema
     from lqmesh_agent import keys, probes
     from lqmesh_agent.addresses import normalize
-    from lqmesh_agent.keeper import raise_descriptor_limit
     from lqmesh_agent.lifeline import Lifeline
+    from lqmesh_agent.sites import raise_descriptor_limit
 
     problems.validate(schema.Run, {"tolerance": tolerance})
     seeds = [normalize(address) for address in addresses]

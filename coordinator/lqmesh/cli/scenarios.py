@@ -45,7 +45,7 @@ def check(scenario: "Scenario", as_json: bool) -> None:
     Example:
       lqmesh check ring.toml --set graph.size=12
     """
-    from lqmesh.scenario.problems import some
+    from lqmesh.wording import some
 
     running.forewarn(scenario)
     network = scenario.network

@@ -13,8 +13,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from lqmesh.agreement import disagreement
 from lqmesh.cli.printing import near
-from lqmesh.observer.judge import disagreement
 from lqmesh.recording.reader import Recording
 from lqmesh.views import story
 from lqmesh.wording import number

@@ -6,10 +6,9 @@ from typing import Any
 import click
 
 from lqmesh.cli.printing import MAX_LISTED, print_fields
-from lqmesh.scenario.problems import some
 from lqmesh.theory.analysis import Analysis, Prediction
 from lqmesh.theory.sweep import Sweep
-from lqmesh.wording import number, plural
+from lqmesh.wording import number, plural, some
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:

@@ -21,9 +21,9 @@ from lqmesh.scenario.model import Scenario
 from lqmesh.summary import Ending, Summary, consult_recording, summarize
 from lqmesh_agent import keys
 from lqmesh_agent.channel import Message
+from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.errors import InputError, RunError
-from lqmesh_agent.keeper import raise_descriptor_limit
-from lqmesh_agent.protocol.neighborhood import MAX_LINKS
+from lqmesh_agent.sites import raise_descriptor_limit
 
 MAX_AGENTS_PER_HOST = 4000
 MAX_EDGES_PER_HOST = 50_000

@@ -19,13 +19,13 @@ from lqmesh.recording.writer import Writer
 from lqmesh.scenario import schema
 from lqmesh.scenario.characters import build_model, merged
 from lqmesh.scenario.loading import plain_data
-from lqmesh.scenario.problems import suggestion, validate
+from lqmesh.scenario.problems import validate
+from lqmesh.wording import suggestion
 from lqmesh_agent import keys
 from lqmesh_agent.channel import Message
 from lqmesh_agent.config import AgentConfig, Neighbor
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.keeper import HALT_GRACE_S, raise_descriptor_limit
-from lqmesh_agent.sites import Site
+from lqmesh_agent.sites import HALT_GRACE_S, Site, raise_descriptor_limit
 
 _T = TypeVar("_T")
 CHANGE_S = 10.0

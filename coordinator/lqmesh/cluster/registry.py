@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from lqmesh.cluster.hosts import Host
-from lqmesh.scenario.problems import some
+from lqmesh.wording import some
 from lqmesh_agent import probes
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key

@@ -6,7 +6,7 @@ from typing import Any
 from lqmesh.cluster import control
 from lqmesh.cluster.control import Status
 from lqmesh.cluster.registry import Entry, Member
-from lqmesh.scenario.problems import suggestion
+from lqmesh.wording import suggestion
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key
 

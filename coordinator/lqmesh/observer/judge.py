@@ -4,20 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.agreement import connected_parts, disagreement
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Segment, Window
-from lqmesh.scenario.network import connected_parts
-from lqmesh.scenario.problems import some
+from lqmesh.wording import some
 from lqmesh_agent.arrays import Floats
 
 Finding = tuple[int, str, dict[str, Any]]
-
-
-def disagreement(states: Floats) -> Floats:
-    """Return the largest max − min of any coordinate, for [..., agent, coordinate] arrays."""
-    spread = np.fmax.reduce(states, axis=-2) - np.fmin.reduce(states, axis=-2)
-    result: Floats = np.fmax.reduce(spread, axis=-1)
-    return result
 
 
 class Judge:

@@ -6,18 +6,16 @@ from pathlib import Path
 from time import monotonic
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from lqmesh.observer.recorder import Recorder
 from lqmesh_agent import wire
 from lqmesh_agent.channel import parent_channel
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.keeper import raise_descriptor_limit
 from lqmesh_agent.keys import OBSERVER, Key
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.signals import StopSignals
-from lqmesh_agent.sites import Site
-from lqmesh_agent.transport import Dialer, drain, make_socket
+from lqmesh_agent.sites import Site, raise_descriptor_limit
+from lqmesh_agent.transport import Dialer, drain, make_socket, monitor_event
 
 COMMIT_S = 0.25
 QUIET_S = 1.0
@@ -69,7 +67,7 @@ class Observer:
             ready = dict(self._poller.poll(round(COMMIT_S * 1000)))
             closed = []
             while self._monitor in ready and self._monitor.poll(0):
-                closed.append(recv_monitor_message(self._monitor)["endpoint"].decode())
+                closed.append(monitor_event(self._monitor)[1])
             while self._take_reports() and closed:
                 pass  # an agent has vanished only if no last word of its own is still queued
             if closed:

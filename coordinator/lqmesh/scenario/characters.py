@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from lqmesh.scenario.problems import suggestion
+from lqmesh.wording import suggestion
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.model import DIFFUSIVE, LQ, Model, Vector
 

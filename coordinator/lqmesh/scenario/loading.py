@@ -13,9 +13,10 @@ from lqmesh.scenario.formats.text import decode, read_bytes
 from lqmesh.scenario.model import Scenario
 from lqmesh.scenario.network import Network, Warn, restricted
 from lqmesh.scenario.notes import Notes
-from lqmesh.scenario.problems import suggestion, unknown_agent, validate
+from lqmesh.scenario.problems import unknown_agent, validate
 from lqmesh.scenario.states import by_agent, resolve_states
 from lqmesh.scenario.timeline import boundary
+from lqmesh.wording import suggestion
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.errors import InputError
 

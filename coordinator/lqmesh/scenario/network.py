@@ -1,12 +1,13 @@
 """A simple undirected graph, and how one is made from the edges that users give."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lqmesh.agreement import connected_parts
 from lqmesh.scenario.schema import as_id
 from lqmesh_agent.arrays import Ints
 from lqmesh_agent.errors import InputError
@@ -29,27 +30,6 @@ class Network:
         return connected_parts(len(self.ids), self.edges.tolist())
 
 
-def connected_parts(size: int, edges: Iterable[Sequence[int]]) -> list[list[int]]:
-    """Return the members of each part, largest first.
-
-    SciPy has this too, but its import would double the start-up time of a small run.
-    """
-    parent = list(range(size))
-
-    def root(i: int) -> int:
-        while parent[i] != i:
-            parent[i] = parent[parent[i]]
-            i = parent[i]
-        return i
-
-    for one, other in edges:
-        parent[root(one)] = root(other)
-    parts: dict[int, list[int]] = {}
-    for i in range(size):
-        parts.setdefault(root(i), []).append(i)
-    return sorted(parts.values(), key=len, reverse=True)
-
-
 def natural_order(ids: Iterable[str]) -> list[str]:
     """Order ids that only edges name: by value if all are whole numbers, else as they came."""
     unique = list(dict.fromkeys(ids))
@@ -67,11 +47,17 @@ def simplify(ids: list[str], arcs: Ints, warn: Warn, *, directed: bool = False) 
         warn(f"dropped {loops.sum()} self-loop(s), the first at agent {ids[arcs[loops][0, 0]]!r}")
         arcs = arcs[~loops]
     size = len(ids)
-    codes = np.unique(arcs.min(axis=1) * size + arcs.max(axis=1))
-    distinct = len(np.unique(arcs[:, 0] * size + arcs[:, 1])) if directed else len(codes)
+    codes = _distinct(arcs.min(axis=1) * size + arcs.max(axis=1))
+    distinct = len(_distinct(arcs[:, 0] * size + arcs[:, 1])) if directed else len(codes)
     if distinct < len(arcs):
         warn(f"merged {len(arcs) - distinct} parallel edge(s)")
     return Network(ids, np.column_stack(np.divmod(codes, size)))
+
+
+def _distinct(codes: Ints) -> Ints:
+    """As `np.unique`, which would load numpy.ma on the way to every run."""
+    ordered = np.sort(codes)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
 def one_way(what: str, source: str, target: str) -> InputError:

@@ -11,7 +11,8 @@ from lqmesh.scenario.formats.structured import from_networkx
 from lqmesh.scenario.loading import plain_data, resolve
 from lqmesh.scenario.model import Scenario
 from lqmesh.scenario.notes import Notes
-from lqmesh.scenario.problems import suggestion, validate
+from lqmesh.scenario.problems import validate
+from lqmesh.wording import suggestion
 from lqmesh_agent.errors import InputError
 
 _SECTIONS: dict[str, type[schema.Table]] = {

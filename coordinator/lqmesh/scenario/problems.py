@@ -1,6 +1,5 @@
 """Say what is wrong with a scenario in its author's terms: the key, the fault and the cure."""
 
-import difflib
 import typing
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
@@ -8,6 +7,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from lqmesh.wording import suggestion
 from lqmesh_agent.errors import InputError
 
 _T = TypeVar("_T", bound=BaseModel)
@@ -36,18 +36,6 @@ _FAULTS = {
 def brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
-
-
-def some(names: Iterable[str], limit: int = 6) -> str:
-    """Return a short listing of names."""
-    listed = list(names)
-    more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
-    return ", ".join(map(repr, listed[:limit])) + more
-
-
-def suggestion(word: str, known: Collection[str], noun: str) -> str:
-    near = difflib.get_close_matches(word.lower(), known, n=1) if len(known) < 10_000 else []
-    return f"did you mean {near[0]!r}?" if near else f"the {noun} are {some(known, 12)}"
 
 
 def unknown_agent(key: str, agent_id: str, known: Collection[str]) -> InputError:

@@ -7,7 +7,8 @@ import numpy as np
 
 from lqmesh.scenario import schema
 from lqmesh.scenario.notes import Notes
-from lqmesh.scenario.problems import brief, exactly_one, only_keys, some, unknown_agent
+from lqmesh.scenario.problems import brief, exactly_one, only_keys, unknown_agent
+from lqmesh.wording import some
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 

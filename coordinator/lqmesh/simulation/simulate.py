@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.agreement import disagreement
 from lqmesh.cluster.plan import launched_lives
-from lqmesh.observer.judge import disagreement
 from lqmesh.recording import writer
 from lqmesh.recording.format import model_time
 from lqmesh.scenario.model import Scenario

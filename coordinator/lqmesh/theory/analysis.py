@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import disagreement
 from lqmesh.recording.format import model_time
 from lqmesh.scenario.model import Scenario
 from lqmesh.theory import integrators, linear

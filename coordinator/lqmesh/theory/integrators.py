@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import disagreement
 from lqmesh.recording.costs import quadrature
 from lqmesh.theory import sparse
 from lqmesh.theory.centralized import COSTS, LaplacianModes, Optimum

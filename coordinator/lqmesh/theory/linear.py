@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import disagreement
 from lqmesh.theory.integrators import DENSE_AGENTS, Piece
 from lqmesh_agent import flows
 from lqmesh_agent.arrays import Floats

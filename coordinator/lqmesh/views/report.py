@@ -10,7 +10,7 @@ import tomli_w
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import disagreement
 from lqmesh.recording.costs import realized_costs
 from lqmesh.recording.format import model_time
 from lqmesh.recording.reader import Recording

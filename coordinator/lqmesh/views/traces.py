@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqmesh.observer.judge import disagreement
+from lqmesh.agreement import disagreement
 from lqmesh.recording.motion import motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
 from lqmesh_agent.arrays import Floats

@@ -10,7 +10,7 @@ import numpy as np
 
 from lqmesh.scenario.formats.grid import Grid
 from lqmesh.scenario.formats.text import check_size
-from lqmesh.scenario.problems import some
+from lqmesh.wording import some
 from lqmesh_agent.errors import InputError
 
 ARRAYS = (".npy", ".npz", ".mat")

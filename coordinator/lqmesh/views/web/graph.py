@@ -38,7 +38,7 @@ class Graph:
         self._marked: Any = {health: ColumnDataSource({"x": [], "y": []}) for health in _SHAPES}
         self._colors: Any = LinearColorMapper(palette=Viridis256, nan_color="white", low=0, high=0)
         self.plot = plot = chart(
-            "Network", 550, match_aspect=True, tools="tap,box_select,pan,wheel_zoom,reset,save"
+            "Network", 470, match_aspect=True, tools="tap,box_select,pan,wheel_zoom,reset,save"
         )
         plot.axis.visible = plot.grid.visible = False
         plot.outline_line_color = None
