@@ -183,7 +183,9 @@ def linked_pair():
 
 def sample(sender, period, state, clock=None, **header):
     hello = sender.hello._replace(**header)
-    return b"S" + msgpack.packb([wire.VERSION, *hello[:3], [period, state, clock]])
+    return wire.sample_topic(hello.incarnation) + msgpack.packb(
+        [wire.VERSION, *hello[:3], [period, state, clock]]
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import msgpack
 
-from lqmesh_agent import notices
+from lqmesh_agent import notices, scheduling
 from lqmesh_agent.berths import Berth
 from lqmesh_agent.channel import Channel
 from lqmesh_agent.config import AgentConfig
@@ -15,19 +15,23 @@ from lqmesh_agent.errors import InputError, LqmeshError
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.runtime import run_agent
 from lqmesh_agent.sites import Site
+from lqmesh_agent.transport import Transport
 
 
-def live(site: Site, berth: Berth, lifeline_fd: int) -> NoReturn:
+def live(site: Site, berth: Berth, lifeline_fd: int, core: int | None) -> NoReturn:
     lifeline = Lifeline(Channel(lifeline_fd, lifeline_fd))
     status = 1
     try:
         _close_all_but(lifeline_fd, *(listener.socket.fileno() for listener in berth.listeners))
         site.enlist()
+        if core is not None:
+            scheduling.settle(core)
+        transport = Transport(berth)  # while the keeper is still forking the others
         while not (orders := lifeline.orders()):
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
             config = AgentConfig.from_plain(msgpack.unpackb(orders[0]["config"]))
-            run_agent(config, berth, lifeline)
+            run_agent(config, transport, lifeline)
         status = 0
     except BaseException as error:
         plain = isinstance(error, LqmeshError)

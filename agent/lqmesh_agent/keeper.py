@@ -18,7 +18,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from lqmesh_agent import __version__, berths, child, notices, probes
+from lqmesh_agent import __version__, berths, child, notices, probes, scheduling
 from lqmesh_agent.channel import SINGLE_THREADED, Channel, Message, parent_channel
 from lqmesh_agent.errors import LqmeshError
 from lqmesh_agent.keys import Key
@@ -180,12 +180,18 @@ class Keeper:
             os.dup2(log, 2)
         return {"site": str(self._site.path)}
 
-    def _on_fork(self, count: int, preload: list[str]) -> Message:
+    def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
         for module in preload:
             importlib.import_module(module)
         free = self._berths()
         gc.freeze()  # a collection would write to every shared page
-        forked = [self._fork(next(free)) for _ in range(count)]
+        # Agents come in an order that keeps neighbors together, so each core gets a block of them.
+        cores = scheduling.cores()
+        crowded = lockstep and count >= 2 * len(cores)
+        forked = [
+            self._fork(next(free), cores[i * len(cores) // count] if crowded else None)
+            for i in range(count)
+        ]
         return {"agents": [[agent.pid, agent.address] for agent in forked]}
 
     def _berths(self) -> Iterator[berths.Berth]:
@@ -198,12 +204,12 @@ class Keeper:
         shortcuts = folder if settings.shortcuts else None
         return berths.tcp_berths(settings.address, settings.bind, settings.ports, key, shortcuts)
 
-    def _fork(self, berth: berths.Berth) -> Child:
+    def _fork(self, berth: berths.Berth, core: int | None) -> Child:
         ours, theirs = socket.socketpair()
         pid = os.fork()
         if pid == 0:
             signal.set_wakeup_fd(-1)
-            child.live(self._site, berth, theirs.fileno())
+            child.live(self._site, berth, theirs.fileno(), core)
         theirs.close()
         files = [self._site.path / f"{pid}.alive"]
         for listener in berth.listeners:

@@ -11,7 +11,6 @@ from typing import Any
 import zmq
 
 from lqmesh_agent import __version__, notices, wire
-from lqmesh_agent.berths import Berth
 from lqmesh_agent.config import AgentConfig, Event
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.faults import FaultInjector
@@ -20,11 +19,13 @@ from lqmesh_agent.model import are_weights
 from lqmesh_agent.plants import Body, make_body
 from lqmesh_agent.protocol.node import Node
 from lqmesh_agent.protocol.output import Dial, Exit, HangUp, Notice
+from lqmesh_agent.scheduling import queueing_delay_s
 from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.transport import Transport, drain
 
-SPRINT_S = 0.02
-"""How long fast lockstep listens to its neighbors alone before it looks at all else."""
+MAX_SPRINT_S = 0.2
+"""How long a lockstep agent listens to its neighbors alone, before it looks at all else."""
+MIN_STALL_S = 0.02
 
 
 def _random_token() -> int:
@@ -33,7 +34,12 @@ def _random_token() -> int:
 
 class Runtime:
     def __init__(
-        self, config: AgentConfig, body: Body, berth: Berth, lifeline: Lifeline, stop: StopSignals
+        self,
+        config: AgentConfig,
+        body: Body,
+        transport: Transport,
+        lifeline: Lifeline,
+        stop: StopSignals,
     ) -> None:
         timing = config.timing
         self._config = config
@@ -46,11 +52,14 @@ class Runtime:
         self._node = Node(config, body, me, monotonic(), gated=lifeline.tethered)
         self._faults = config.faults and FaultInjector(config.faults, config.id)
         self._signals = stop
-        self._transport = Transport(me, berth)
+        self._transport = transport
+        transport.announce(me)
+        self._node.neighborhood.slack_s = queueing_delay_s
         self._node.neighborhood.known_as = self._transport.dialer.known_as
         self._exit: Exit | None = None
         self._paused_until_s = 0.0
-        self._watched_s = monotonic()
+        self._watched_s = self._sprinted_s = monotonic()
+        self._sprinted_period = config.first_period - 1
         self._poller = zmq.Poller()
         for source in self._transport.subscriber, self._transport.publisher, stop.fileno():
             self._poller.register(source, zmq.POLLIN)
@@ -58,17 +67,11 @@ class Runtime:
             self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
 
     def run(self) -> Exit:
-        node = self._node
-        may_sprint = self._config.timing.speed is None and self._faults is None
-        self._transport.subscriber.rcvtimeo = round(SPRINT_S * 1000)
         try:
             self._carry_out()
             while self._exit is None:
-                period, began_s = node.position.period, monotonic()
                 self._turn()
-                fast = node.position.period > period and monotonic() - began_s < SPRINT_S / 2
-                while may_sprint and fast and node.roster.in_use and self._exit is None:
-                    fast = self._sprint()
+                while self._may_sprint() and self._sprint():
                     self._turn(wait=False)
             self._lifeline.tell_once("result", **self.status(), **self._exit._asdict())
         finally:
@@ -97,26 +100,36 @@ class Runtime:
             "counts": dict(node.journal.counts),
         } | self._body.describe()
 
+    def _may_sprint(self) -> bool:
+        node = self._node
+        steady = node.roster.missing and not (node.roster.barriers or node.neighborhood.closed)
+        stepping = node.position.period > self._sprinted_period
+        return bool(steady and stepping and not (node.position.paced or self._faults or self._exit))
+
     def _sprint(self) -> bool:
         """Block on the neighbors alone, which costs far less than a poll; say if they kept up."""
-        receive, output = self._node.receive, self._node.output
-        frames, actions = output.frames, output.actions
-        recv, send = self._transport.subscriber.recv, self._transport.publisher.send
-        until_s = monotonic() + SPRINT_S
+        node, subscriber = self._node, self._transport.subscriber
+        receive, frames, actions = node.receive, node.output.frames, node.output.actions
+        recv, send = subscriber.recv, self._transport.send
+        span_s = min(MAX_SPRINT_S, self._config.timing.pulse_s)
+        began_s, first = monotonic(), node.position.period
+        # A wait of several steps' time may mean a dead neighbor, which only the other socket shows.
+        step_s = (began_s - self._sprinted_s) / (first - self._sprinted_period)
+        subscriber.set(zmq.RCVTIMEO, round(1000 * min(span_s, max(MIN_STALL_S, 10 * step_s))))
+        self._sprinted_s, self._sprinted_period, until_s = began_s, first, began_s + span_s
         try:
             while not actions:
                 frame = recv()
                 now_s = monotonic()
                 receive(frame, now_s)
-                if frames:
-                    for frame in frames:
-                        send(frame)
-                    frames.clear()
+                while frames:
+                    send(frames.pop(0))
                 if now_s > until_s:
                     break
         except zmq.Again:
             return False
-        self._carry_out()
+        finally:
+            self._carry_out()
         return True
 
     def _turn(self, wait: bool = True) -> None:
@@ -156,7 +169,7 @@ class Runtime:
             self._node.leave(now_s, "failed", failure)
 
     def _poll(self, deadline_s: float) -> dict[Any, int]:
-        wait_s = deadline_s - monotonic()
+        wait_s = min(deadline_s - monotonic(), 3600.0)
         if 0 < wait_s < 0.001:
             time.sleep(wait_s)  # a poll counts whole milliseconds, too coarse for a boundary
         return dict(self._poller.poll(int(max(0.0, wait_s) * 1000)))
@@ -247,7 +260,7 @@ class Runtime:
     def _carry_out(self) -> None:
         output, transport = self._node.output, self._transport
         for frame in output.frames:
-            transport.publisher.send(frame)
+            transport.send(frame)
         output.frames.clear()
         while output.actions:
             match output.actions.pop(0):
@@ -280,11 +293,13 @@ class Runtime:
             self._poller.register(source, zmq.POLLIN)
 
 
-def run_agent(config: AgentConfig, berth: Berth, lifeline: Lifeline) -> tuple[Exit, dict[str, Any]]:
+def run_agent(
+    config: AgentConfig, transport: Transport, lifeline: Lifeline
+) -> tuple[Exit, dict[str, Any]]:
     """Be an agent until its end or a stop signal; return how it ended, and its last status."""
     stop = StopSignals.of_process()
     with closing(make_body(config)) as body:
-        runtime = Runtime(config, body, berth, lifeline, stop)
+        runtime = Runtime(config, body, transport, lifeline, stop)
         ending = runtime.run()
     if ending.ending == "killed":
         os.kill(os.getpid(), signal.SIGKILL)

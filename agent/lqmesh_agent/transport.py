@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -104,7 +105,7 @@ class Dialer:
 
 
 class Transport:
-    def __init__(self, me: wire.Hello, berth: Berth) -> None:
+    def __init__(self, berth: Berth) -> None:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.max_sockets = 16
         self._paths = [listener.path for listener in berth.listeners if listener.path]
@@ -119,10 +120,17 @@ class Transport:
             self.publisher.use_fd = listener.socket.detach()
             self.publisher.bind(listener.endpoint)
         self.subscriber = make_socket(self._context, zmq.SUB)
-        self.subscriber.subscribe(wire.SAMPLE_TOPIC)
-        self.subscriber.subscribe(wire.link_topic(me.incarnation))
-        self.subscriber.subscribe(wire.encode(wire.HELLO_TOPIC, me))
         self.dialer = Dialer(self.subscriber, berth.key, berth.shortcuts)
+        # pyzmq's `send` adds a Python wrapper for features that are not used here.
+        self.send = partial(zmq.backend.Socket.send, self.publisher)
+
+    def announce(self, me: wire.Hello) -> None:
+        for topic in (
+            wire.SAMPLE_TOPIC,
+            wire.link_topic(me.incarnation),
+            wire.encode(wire.HELLO_TOPIC, me),
+        ):
+            self.subscriber.set(zmq.SUBSCRIBE, topic)
 
     def _guard(self, key: keys.Key) -> None:
         from lqmesh_agent.gatekeeper import Gatekeeper

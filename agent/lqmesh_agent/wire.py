@@ -4,7 +4,7 @@ from collections.abc import Callable
 from operator import call
 from typing import Any, NamedTuple, TypeVar
 
-from msgpack import Packer, packb, unpackb
+from msgpack import packb, unpackb
 
 VERSION = 1
 
@@ -132,7 +132,7 @@ def _count(value: Any) -> bool:
     return type(value) is int and 0 <= value <= 2**62
 
 
-def _seconds(value: Any) -> bool:
+def is_seconds(value: Any) -> bool:
     return type(value) is float and 0 <= value <= MAX_MAGNITUDE
 
 
@@ -158,11 +158,11 @@ def _anything(value: Any) -> bool:
 _SENDER = (_text, _text, _count)
 _PERIOD = _optional(_count)
 _FIELDS: dict[type, _Check] = {
-    Hello: _row(*_SENDER, _text, _seconds, _optional(_seconds), _count, _count),
+    Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count),
     Pulse: _row(
         *_SENDER,
         *(_count, _count, _count, _is(bool), _is(bool)),
-        *(_PERIOD, _PERIOD, _PERIOD, _optional(_text), _count, _optional(_seconds)),
+        *(_PERIOD, _PERIOD, _PERIOD, _optional(_text), _count, _optional(is_seconds)),
         _list_of(_row(_count, _anything)),
         _list_of(_list_of(_row(_text, _list_of(_text)))),
     ),
@@ -180,12 +180,17 @@ _FIELDS: dict[type, _Check] = {
 _KINDS = {kind.__name__.lower(): kind for kind in _FIELDS}
 
 
+def sample_topic(incarnation: int) -> bytes:
+    return SAMPLE_TOPIC + incarnation.to_bytes(8, "big")
+
+
 def link_topic(incarnation: int) -> bytes:
     """Return the topic of messages for one agent; its fixed width rules out prefix matches."""
     return LINK_TOPIC + incarnation.to_bytes(8, "big")
 
 
-LINK_TOPIC_BYTES = len(link_topic(0))
+TOPIC_BYTES = len(link_topic(0))
+"""The width of the topic of a sample, and of a message for one agent."""
 
 
 def encode(topic: bytes, message: Message) -> bytes:
@@ -230,31 +235,21 @@ def other_version(body: bytes) -> tuple[int, int] | None:
     return (version, incarnation) if valid else None
 
 
-def sample_header(run: str, agent_id: str, incarnation: int) -> list[Any]:
-    """Return what starts each sample of one agent: [*header, [period, state, clock]]."""
-    return [VERSION, run, agent_id, incarnation]
+def sample_prefix(run: str, agent_id: str, incarnation: int) -> bytes:
+    """Return the bytes that start each sample of one agent, its topic included.
+
+    A sample is [version, run, id, incarnation, [period, state, clock]]. Only the last item ever
+    changes, so the hot path packs and unpacks that alone, and compares the rest as bytes.
+    """
+    header: bytes = packb([VERSION, run, agent_id, incarnation, None])
+    return sample_topic(incarnation) + header[:-1]
 
 
-def sample_encoder(header: list[Any]) -> Callable[[int, State, float | None], bytes]:
-    """Return a function that packs samples. The header never changes, so it is packed once."""
-    pack = Packer().pack
-    prefix: bytes = SAMPLE_TOPIC + pack([*header, None])[:-1]
-    return lambda period, state, clock: prefix + pack((period, state, clock))
-
-
-def decode_sample(frame: bytes) -> tuple[list[Any], int, Any, float | None]:
-    """Return a sample's header, period, state and clock. The caller checks header and state."""
+def stray_sample(frame: bytes) -> BadMessage:
+    """Say what is wrong with a sample that does not start as any neighbor's does."""
     if len(frame) > MAX_FRAME_BYTES:
-        raise BadMessage("oversized")
-    try:
-        header = unpackb(frame[1:])
-        period, state, clock = header.pop()
-        valid = type(header[3]) is int and type(period) is int and 0 <= period < 2**62
-    except Exception:
-        valid = False
-    if not valid or (clock is not None and not _seconds(clock)):
-        raise BadMessage("malformed")
-    return header, period, state, clock
+        return BadMessage("oversized")
+    return BadMessage("malformed" if sender_of(frame) is None else "foreign")
 
 
 def check_state(state: Any, size: int) -> None:
@@ -275,8 +270,8 @@ def sender_of(frame: bytes) -> str | None:
     """Return the id that a sample or a pulse names, unchecked, for fault injection."""
     try:
         if frame.startswith(SAMPLE_TOPIC):
-            return str(unpackb(frame[1:])[2])
-        _, name, _, sender, *_ = unpackb(frame[LINK_TOPIC_BYTES:])
+            return str(unpackb(frame[TOPIC_BYTES:])[2])
+        _, name, _, sender, *_ = unpackb(frame[TOPIC_BYTES:])
     except Exception:
         return None
     return str(sender) if name == "pulse" else None

@@ -17,6 +17,7 @@ from lqmesh_agent.protocol.output import Exit
 from lqmesh_agent.runtime import Runtime
 from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.standalone import open_berth
+from lqmesh_agent.transport import Transport
 
 
 class Agent:
@@ -40,9 +41,9 @@ class Agent:
     def __enter__(self) -> Self:
         config, bind, key, insecure = self._settings
         self._body = MeasuredBody(config)
-        berth = open_berth(config, bind, key, insecure)
+        transport = Transport(open_berth(config, bind, key, insecure))
         self._stop = StopSignals()
-        self._runtime = Runtime(config, self._body, berth, Lifeline(), self._stop)
+        self._runtime = Runtime(config, self._body, transport, Lifeline(), self._stop)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         return self

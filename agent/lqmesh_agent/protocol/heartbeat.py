@@ -26,12 +26,15 @@ class Heartbeat:
         self._roster = roster
         self._position = position
         self._checked_s = self._pulsed_s = self._asked_s = now_s
+        self._round_s = now_s + self._pulse_s
 
-    @property
-    def deadline_s(self) -> float:
+    def deadline_s(self, *, gated: bool) -> float:
         neighborhood = self._neighborhood
+        links = neighborhood.links.values()
+        if gated and not neighborhood.closed and all(link.settled or not link.peer for link in links):
+            return math.inf  # a thousand agents at the gate must leave the cores to the others
         closures = map(neighborhood.closure_deadline_s, neighborhood.closed)
-        return min(self._pulsed_s + self._pulse_s, self._retry_s, *closures)
+        return min(self._round_s, self._retry_s, *closures)
 
     @property
     def _retry_s(self) -> float:
@@ -47,28 +50,33 @@ class Heartbeat:
     def check(self, now_s: float, *, gated: bool) -> None:
         neighborhood = self._neighborhood
         stall_s, self._checked_s = now_s - self._checked_s, now_s
-        if gated or stall_s > 3 * self._pulse_s:
+        if gated or stall_s > 4 * self._pulse_s:
             neighborhood.forgive(stall_s, now_s)
-        round_due = now_s >= self._pulsed_s + self._pulse_s
+        round_due = now_s >= self._round_s
         for link in list(neighborhood.links.values() if round_due else neighborhood.closed):
             neighborhood.check(link, now_s)
 
     def beat(self, now_s: float, *, gated: bool) -> None:
         neighborhood, roster, position = self._neighborhood, self._roster, self._position
-        round_due = now_s >= self._pulsed_s + self._pulse_s
+        round_due = now_s >= self._round_s
         if not round_due and now_s < self._retry_s:
             return
         # A sample shows life as well as a pulse does.
         quiet = round_due and position.published_s <= self._pulsed_s
-        overdue = quiet or now_s < neighborhood.lossy_until_s
+        lossy = now_s < neighborhood.lossy_until_s
         self._asked_s = now_s
         if round_due:
+            # On a saturated host, pulses at the full rate would be most of the load.
             self._pulsed_s = now_s
+            self._round_s = now_s + self._pulse_s + min(neighborhood.slack_s() if quiet else 0, 2 * self._pulse_s)
         for link in neighborhood.links.values():
-            awaited = link in roster.barriers or (link in roster.missing and not position.paced)
+            # A neighbor that waits too repeats its samples unasked, so asking only saves time.
+            awaited = link in roster.barriers or (
+                lossy and link in roster.missing and not position.paced
+            )
             if link.phase is Phase.CALLING and not round_due:
                 continue
-            if link.phase is not Phase.LIVE or not link.settled or (awaited and overdue):
+            if link.phase is not Phase.LIVE or not link.settled or (awaited and (quiet or lossy)):
                 neighborhood.pulse(link, now_s, ask=True)
             elif quiet and not gated:
                 neighborhood.pulse(link, now_s, ask=False)

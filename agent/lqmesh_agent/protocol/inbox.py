@@ -2,45 +2,64 @@
 
 from typing import Any
 
+from msgpack import unpackb
+
 from lqmesh_agent import wire
+from lqmesh_agent.config import NEVER
 from lqmesh_agent.protocol.link import MAX_SAMPLES, PRUNE_AT_SAMPLES, Link, Phase
 from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.protocol.roster import Roster
+from lqmesh_agent.wire import MAX_FRAME_BYTES, MAX_MAGNITUDE, TOPIC_BYTES
+
+_LIVE = Phase.LIVE  # an enum's attribute is slow to look up
 
 
 class Inbox:
-    """Each method raises BadMessage for a frame that must be dropped."""
+    """Raises BadMessage for a frame that must be dropped."""
 
     def __init__(
         self, state_size: int, neighborhood: Neighborhood, roster: Roster, position: Position
     ) -> None:
         self._state_size = state_size
+        self._scalar = state_size == 1
+        self._senders = neighborhood.by_topic
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
 
-    def sample(self, frame: bytes, now_s: float) -> None:
-        header, period, state, clock = wire.decode_sample(frame)
-        link = self._neighborhood.by_incarnation.get(header[3])
-        if link is None or header != link.header:
-            raise wire.BadMessage("foreign")
-        wire.check_state(state, self._state_size)
-        if link.phase is not Phase.LIVE:
+    def take(self, frame: bytes, now_s: float) -> None:
+        """This runs for every sample, so it does its checks in line."""
+        link = self._senders.get(frame[:TOPIC_BYTES])
+        if link is None or not frame.startswith(link.prefix) or len(frame) > MAX_FRAME_BYTES:
+            self._take_other(frame, now_s)
             return
+        try:
+            period, state, clock = unpackb(frame[len(link.prefix) :])
+        except Exception:  # msgpack's errors share no base class
+            raise wire.BadMessage("malformed") from None
+        if type(period) is not int or not 0 <= period < NEVER:
+            raise wire.BadMessage("malformed")
+        if not (self._scalar and type(state) is float and abs(state) <= MAX_MAGNITUDE):
+            wire.check_state(state, self._state_size)
+        if clock is not None and not wire.is_seconds(clock):
+            raise wire.BadMessage("malformed")
         if period in link.samples or period < link.oldest_period:
             raise wire.BadMessage("replayed")
-        link.heard_s = now_s
-        if period > link.peer_period:
-            link.peer_period = period
-        if clock is not None:
-            self._position.follow(clock, now_s)
-        if link in self._roster.barriers:
-            self._neighborhood.changed = True
-        self._keep(link, period, state)
+        if link.phase is _LIVE:
+            link.heard_s = now_s
+            if period > link.peer_period:
+                link.peer_period = period
+            if clock is not None:
+                self._position.follow(clock, now_s)
+            if link in self._roster.barriers:
+                self._neighborhood.changed = True
+            self._keep(link, period, state)
 
-    def link_message(self, frame: bytes, now_s: float) -> None:
-        message = wire.decode(frame[wire.LINK_TOPIC_BYTES :])
+    def _take_other(self, frame: bytes, now_s: float) -> None:
+        if frame.startswith(wire.SAMPLE_TOPIC):
+            raise wire.stray_sample(frame)
+        message = wire.decode(frame[TOPIC_BYTES:])
         if isinstance(message, wire.Refusal):
             self._neighborhood.refused(message)
             return

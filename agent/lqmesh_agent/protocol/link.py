@@ -29,6 +29,42 @@ class Phase(Enum):
 
 
 class Link:
+    # Slots keep what a sample touches close together, which counts among a thousand processes.
+    __slots__ = (
+        "ack",
+        "address",
+        "cause",
+        "changed_sequence",
+        "closed_s",
+        "connected",
+        "due",
+        "epoch",
+        "fallback",
+        "farewell",
+        "give_up_s",
+        "heard_s",
+        "in_use",
+        "lost_s",
+        "my_heirs",
+        "offer",
+        "oldest_period",
+        "peer",
+        "peer_heirs",
+        "peer_period",
+        "peer_sequence",
+        "phase",
+        "prefix",
+        "round_trip_s",
+        "samples",
+        "sequence",
+        "since_s",
+        "start",
+        "timed_ask",
+        "until",
+        "wanted",
+        "windows",
+    )
+
     def __init__(self, address: str, epoch: int, now_s: float) -> None:
         self.address = address
         self.windows: tuple[Window, ...] = ALWAYS
@@ -37,7 +73,8 @@ class Link:
         self.cause = "joined"
         """Why the link comes up, for the record."""
         self.peer: Hello | None = None
-        self.header: list[Any] = []
+        self.prefix = b""
+        """What each of the peer's samples starts with."""
         self.due: int | None = None
         """A period that this end does not pass without the link, until `give_up_s`."""
         self.give_up_s = math.inf
@@ -70,6 +107,10 @@ class Link:
     @property
     def name(self) -> str:
         return self.peer.id if self.peer else self.address
+
+    @property
+    def incarnation(self) -> int:
+        return self.peer.incarnation if self.peer else 0
 
     @property
     def may_reconnect(self) -> bool:

@@ -29,7 +29,8 @@ class Neighborhood:
         output: Output,
     ) -> None:
         self.links: dict[str, Link] = {}
-        self.by_incarnation: dict[int, Link] = {}
+        self.by_topic: dict[bytes, Link] = {}
+        """The links by the topic of their peer's samples."""
         self.closed: list[Link] = []
         """The links whose connection has closed, and may yet come back."""
         self.changed = True
@@ -40,6 +41,8 @@ class Neighborhood:
         self.lossy_until_s = -math.inf
         self.known_as: Callable[[str], str] = str
         """Maps an address to the spelling under which it was dialled: a name, or its number."""
+        self.slack_s: Callable[[], float] = float
+        """How much longer a live neighbor may stay silent, because the host is saturated."""
         self._me = me
         self._timing = timing = config.timing
         self._heal = config.heal
@@ -117,19 +120,19 @@ class Neighborhood:
         link = link or self._dial(peer.address, now_s)
         if link.peer and link.peer.incarnation != peer.incarnation:
             self._evict(link, "restarted", now_s)
-            self.by_incarnation.pop(link.peer.incarnation, None)
+            self.by_topic.pop(wire.sample_topic(link.incarnation), None)
             # Another id at an old address is a stranger, unless it asks for the link itself.
             link.wanted = link.wanted and link.peer.id == peer.id
         if link.phase is Phase.CALLING:
             link.since_s = now_s
         link.peer, link.connected, link.heard_s = peer, True, now_s
         self._clear_closure(link)
-        link.header = wire.sample_header(peer.run, peer.id, peer.incarnation)
-        self.by_incarnation[peer.incarnation] = link
+        link.prefix = wire.sample_prefix(*peer[:3])
+        self.by_topic[wire.sample_topic(peer.incarnation)] = link
         self.pulse(link, now_s, ask=True)
 
     def departed(self, peer: wire.Hello, now_s: float) -> None:
-        link = self.by_incarnation.get(peer.incarnation)
+        link = self.by_topic.get(wire.sample_topic(peer.incarnation))
         if link is not None and link.peer == peer:
             self._clear_closure(link)
             link.connected, link.closed_s = False, now_s
@@ -143,7 +146,7 @@ class Neighborhood:
         self._journal.event(self._position.period, "refused", peer=name, cause=reason)
 
     def refused(self, refusal: wire.Refusal) -> None:
-        link = self.by_incarnation.get(refusal.incarnation) or self.links.get(
+        link = self.by_topic.get(wire.sample_topic(refusal.incarnation)) or self.links.get(
             self.known_as(refusal.address)
         )
         if link is None or link.phase is Phase.LIVE:
@@ -155,8 +158,8 @@ class Neighborhood:
 
     def pulsed(self, pulse: wire.Pulse, now_s: float) -> Link | None:
         """Take in a pulse, and return its link if that is live."""
-        link = self.by_incarnation.get(pulse.incarnation)
-        if link is None or link.header[1:3] != [pulse.run, pulse.id]:
+        link = self.by_topic.get(wire.sample_topic(pulse.incarnation))
+        if link is None or link.peer is None or link.peer[:2] != pulse[:2]:
             raise wire.BadMessage("foreign")
         if (pulse.epoch, pulse.sequence) <= (link.epoch, link.peer_sequence):
             raise wire.BadMessage("replayed")
@@ -239,7 +242,6 @@ class Neighborhood:
 
     def check(self, link: Link, now_s: float) -> None:
         """Act on whichever of the link's deadlines has passed."""
-        timeout_s = self._timing.timeout_s
         if self.links.get(link.address) is not link:
             return  # forgotten through the check of another
         if now_s >= link.give_up_s:
@@ -251,9 +253,9 @@ class Neighborhood:
             if dead or not link.wanted:
                 self._forget(link)
         elif link.phase is Phase.OFFERED:
-            if now_s - link.since_s > timeout_s:
+            if self._outlasts_timeout(now_s - link.since_s):
                 self._restart(link, now_s)
-        elif now_s - link.heard_s > timeout_s:
+        elif self._outlasts_timeout(now_s - link.heard_s):
             if link.phase is Phase.LIVE:
                 self._evict(link, "timeout", now_s)
             if not (link.wanted or (link.connected and link.end == NEVER)):
@@ -262,6 +264,11 @@ class Neighborhood:
                 # ZeroMQ never redials a connection that is half open or failed its handshake.
                 link.heard_s = now_s
                 self._output.actions += [HangUp(link.address), Dial(link.address)]
+
+    def _outlasts_timeout(self, seconds: float) -> bool:
+        return (
+            seconds > self._timing.timeout_s and seconds > self._timing.timeout_s + self.slack_s()
+        )
 
     def closure_deadline_s(self, link: Link) -> float:
         if link.closed_s is None:
@@ -364,7 +371,7 @@ class Neighborhood:
             return
         self._clear_closure(link)
         if link.peer:
-            self.by_incarnation.pop(link.peer.incarnation, None)
+            self.by_topic.pop(wire.sample_topic(link.incarnation), None)
         self._epoch += 1
         self._output.actions.append(HangUp(link.address))
         self.changed = True

@@ -1,8 +1,10 @@
 """The protocol's one entry point: an agent's walk from boundary to boundary."""
 
-import math
 from collections import deque
+from math import inf, nan
 from typing import Any
+
+from msgpack import Packer
 
 from lqmesh_agent import wire
 from lqmesh_agent.config import NEVER, AgentConfig, Event
@@ -11,6 +13,7 @@ from lqmesh_agent.protocol.departure import Departure
 from lqmesh_agent.protocol.heartbeat import Heartbeat
 from lqmesh_agent.protocol.inbox import Inbox
 from lqmesh_agent.protocol.journal import Journal
+from lqmesh_agent.protocol.link import Link
 from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.output import Ending, Exit, Output
 from lqmesh_agent.protocol.position import Position
@@ -44,7 +47,7 @@ class Node:
         self._timing = config.timing
         self._gated = gated
         self._events = deque(sorted(config.events, key=lambda event: event.period))
-        self._encode = wire.sample_encoder(wire.sample_header(*me[:3]))
+        self._prefix, self._pack = wire.sample_prefix(*me[:3]), Packer().pack
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
@@ -55,16 +58,11 @@ class Node:
 
     def receive(self, frame: bytes, now_s: float) -> None:
         try:
-            if frame[:1] == wire.SAMPLE_TOPIC:
-                self._inbox.sample(frame, now_s)
-            else:
-                self._inbox.link_message(frame, now_s)
-                if self.neighborhood.heard_halt:
-                    self.halt(now_s)
+            self._inbox.take(frame, now_s)
         except wire.BadMessage as bad:
             self.count_drop(bad)
             return
-        if not self.roster.missing or self.neighborhood.changed:
+        if self.neighborhood.changed or not self.roster.missing:
             self._advance(now_s)
 
     def arrived(self, hello: bytes, now_s: float) -> None:
@@ -139,7 +137,7 @@ class Node:
 
     @property
     def deadline_s(self) -> float:
-        return min(self._wake_s, self.journal.due_s, self._heartbeat.deadline_s)
+        return min(self._wake_s, self.journal.due_s, self._heartbeat.deadline_s(gated=self._gated))
 
     def tick(self, now_s: float) -> None:
         if self.done:
@@ -157,9 +155,9 @@ class Node:
 
         Only `tick` may hold a sample, because the host calls it with its sockets drained.
         """
-        position, roster = self.position, self.roster
-        self._wake_s = math.inf
-        for _ in range(MAX_STEPS_PER_CALL):
+        position, roster, steps = self.position, self.roster, 0
+        self._wake_s = inf
+        while steps < MAX_STEPS_PER_CALL:
             special = self.neighborhood.changed or position.period >= roster.valid_until
             if special and not self._attend_to_changes(now_s):
                 return
@@ -167,8 +165,10 @@ class Node:
                 if position.paced and not self._boundary_reached(now_s):
                     return
                 self._publish(now_s)
-            ready = roster.in_use and not (roster.missing or roster.barriers)
-            if not ready and self._waits(now_s, may_hold):
+            if roster.missing or roster.barriers:
+                if not position.paced or self._waits(now_s, may_hold):
+                    return
+            elif not (roster.in_use or position.paced) and self._idles(now_s):
                 return
             try:
                 self._step(now_s)
@@ -176,6 +176,7 @@ class Node:
                 ending: Ending = "diverged" if isinstance(failure, Diverged) else "failed"
                 self._depart(Exit(ending, str(failure)), now_s)
                 return
+            steps += 1
         self._wake_s = now_s
 
     def _publish(self, now_s: float) -> None:
@@ -183,34 +184,31 @@ class Node:
         period = position.period
         state = self._body.sample(period, len(roster.in_use))
         clock = position.clock(now_s) if position.paced else None
-        self.output.frames.append(self._encode(period, state, clock))
+        self.output.frames.append(self._prefix + self._pack((period, state, clock)))
         position.recent.append((period, state))
-        position.published, position.published_s = True, now_s
-        roster.missing = {link for link in roster.in_use if period not in link.samples}
+        position.published = True
+        position.published_s = now_s
+        for link in roster.in_use:
+            if period not in link.samples:
+                roster.missing.add(link)
 
     def _step(self, now_s: float) -> None:
         position, body = self.position, self._body
-        period, state = position.period, body.state
-        if position.paced:
-            samples = self._newest_samples(period)
-        else:
-            samples = [link.samples[period] for link in self.roster.in_use]
+        period, state, samples = position.period, body.state, []
+        for link in self.roster.in_use:
+            if position.paced:
+                samples += self._newest_sample(link, period)
+            else:
+                samples.append(link.samples.pop(period))
+                link.oldest_period = period + 1
         reference = body.step(samples)
         if position.paced:
-            self._record_lateness(period)
+            self._record_timing(period)
         if body.extras:
             self.journal.extras += body.extras
         self.journal.row(period, state, reference, now_s)
-        position.period, position.published = period + 1, False
-
-    def _waits(self, now_s: float, may_hold: bool) -> bool:
-        position = self.position
-        if not (self.roster.missing or self.roster.barriers):
-            return not position.paced and self._idles(now_s)
-        if not position.paced:
-            return True
-        self._wake_s = position.published_s + self._timing.wait * position.wall_period_s
-        return not may_hold or now_s < self._wake_s
+        position.period = period + 1
+        position.published = False
 
     def _idles(self, now_s: float) -> bool:
         """Slow a lone lockstep agent, which would leave any later neighbor far behind."""
@@ -235,21 +233,23 @@ class Node:
             return False
         return now_s >= boundary_s
 
-    def _newest_samples(self, period: int) -> list[Any]:
-        samples = []
-        for link in self.roster.in_use:
-            used = period if period in link.samples else link.newest(period)
-            if used != period:
-                self.journal.held(period, link.header[3], used)
-            if used is not None:
-                samples.append(link.samples[used])
-        if any(link.due == period for link in self.roster.barriers):
-            self.journal.counts["doubts"] += 1
-        self.roster.missing.clear()
-        return samples
-
-    def _record_lateness(self, period: int) -> None:
+    def _waits(self, now_s: float, may_hold: bool) -> bool:
         position = self.position
+        self._wake_s = position.published_s + self._timing.wait * position.wall_period_s
+        return not may_hold or now_s < self._wake_s
+
+    def _newest_sample(self, link: Link, period: int) -> list[Any]:
+        """Return the sample to use, or none if the link has had none yet."""
+        used = period if period in link.samples else link.newest(period)
+        if used != period:
+            self.journal.held(period, link.incarnation, used)
+            self.roster.missing.discard(link)
+        return [] if used is None else [link.samples[used]]
+
+    def _record_timing(self, period: int) -> None:
+        position = self.position
+        if self.roster.barriers and any(link.due == period for link in self.roster.barriers):
+            self.journal.counts["doubts"] += 1
         lateness_s = max(0.0, position.published_s - position.boundary_s(period))
         self.journal.lateness(lateness_s)
         if lateness_s > self._timing.wait * position.wall_period_s:
@@ -273,6 +273,8 @@ class Node:
     def _attend_to_changes(self, now_s: float) -> bool:
         """Review the links, do what precedes this boundary's sample, and say whether to go on."""
         roster, position = self.roster, self.position
+        if self.neighborhood.heard_halt and self._departure is None:
+            self.halt(now_s)
         if self._gated and position.origin_s is not None:
             self._open_gate(now_s)  # a neighbor has begun
         roster.review(now_s, stepping=not (self._gated or self._departure))
@@ -345,7 +347,7 @@ class Node:
             if not position.published:
                 self._body.sample(position.period, len(self.roster.in_use))
             if position.paced:
-                self.journal.lateness(math.nan)
+                self.journal.lateness(nan)
             self.journal.extras += self._body.extras or ()
             self.journal.last_row(position.period, self._body.state, now_s)
         self._departure = Departure(ending, position.period, self.neighborhood, patience_s, now_s)

@@ -88,5 +88,5 @@ class Roster:
                 detail = {"peer": link.name, "cause": link.cause, "address": link.address}
                 journal.event(period, "linked", quiet=link.cause == "start", **detail)
         self.in_use = links
-        journal.use_neighbors(sorted(link.header[3] for link in links))
+        journal.use_neighbors(sorted(link.incarnation for link in links))
         self._neighborhood.name_heirs(links, now_s)

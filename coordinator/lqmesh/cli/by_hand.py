@@ -50,12 +50,15 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     from lqmesh_agent.lifeline import Lifeline
     from lqmesh_agent.runtime import run_agent
     from lqmesh_agent.standalone import open_berth
+    from lqmesh_agent.transport import Transport
 
     flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
     config, bind, key, insecure = load_agent(
         file, {k: v for k, v in flags.items() if v is not None}
     )
-    ending, status = run_agent(config, open_berth(config, bind, key, insecure), Lifeline())
+    ending, status = run_agent(
+        config, Transport(open_berth(config, bind, key, insecure)), Lifeline()
+    )
     if ending.ending in ("refused", "failed", "diverged"):
         raise (InputError if ending.ending == "refused" else RunError)(
             f"agent {config.id}: {ending.reason}"

@@ -126,11 +126,17 @@ class Crew:
             self._keepers[host].send(kind, **own)
         return {host: self._reply(host, kind) for host in fields}
 
-    def fork(self, placement: list[tuple[str, str]], models: Iterable[Model] = ()) -> list[Member]:
+    def fork(
+        self, placement: list[tuple[str, str]], models: Iterable[Model] = (), lockstep: bool = False
+    ) -> list[Member]:
         """Fork a process for each (id, host). Each listens, and waits to be told who it is."""
         preload = sorted({module for model in models for module in modules_for(model)})
         counts = {
-            host: {"count": sum(place == host for _, place in placement), "preload": preload}
+            host: {
+                "count": sum(place == host for _, place in placement),
+                "preload": preload,
+                "lockstep": lockstep,
+            }
             for host in self.hosts
         }
         forked = {

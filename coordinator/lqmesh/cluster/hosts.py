@@ -92,6 +92,25 @@ def _ssh_host_name(login: list[str]) -> str | None:
     return None
 
 
+def _neighbors(scenario: Scenario) -> list[list[int]]:
+    neighbors: list[list[int]] = [[] for _ in scenario.timeline.lives]
+    for span in scenario.timeline.spans:
+        neighbors[span.one].append(span.other)
+        neighbors[span.other].append(span.one)
+    return neighbors
+
+
+def neighbors_together(scenario: Scenario) -> list[int]:
+    """Return the lives depth first, so that any stretch of them has few links to the rest."""
+    neighbors = _neighbors(scenario)
+    stack, seen = list(reversed(range(len(neighbors)))), dict[int, None]()
+    while stack:
+        if (i := stack.pop()) not in seen:
+            seen[i] = None
+            stack += reversed(neighbors[i])
+    return list(seen)
+
+
 def place(scenario: Scenario, names: list[str]) -> list[str]:
     """Return a host for each life: its own if it names one, else one that keeps neighbors together.
 
@@ -100,10 +119,7 @@ def place(scenario: Scenario, names: list[str]) -> list[str]:
     lives = scenario.timeline.lives
     if len(names) == 1:
         return names * len(lives)
-    neighbors: list[list[int]] = [[] for _ in lives]
-    for span in scenario.timeline.spans:
-        neighbors[span.one].append(span.other)
-        neighbors[span.other].append(span.one)
+    neighbors = _neighbors(scenario)
     wishes = [
         scenario.agents[life.id].host if life.id in scenario.agents else None for life in lives
     ]

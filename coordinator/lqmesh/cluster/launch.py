@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lqmesh.cluster import hosts, plan, registry
-from lqmesh.cluster.crew import START_S, Crew
+from lqmesh.cluster.crew import START_S, Crew, Process
 from lqmesh.cluster.reachability import link_needs, survey_routes
 from lqmesh.files import cannot_write
 from lqmesh.recording import writer
@@ -54,13 +54,18 @@ class Launch:
     entry: registry.Entry
     origin_s: float
 
+    @property
+    def processes(self) -> list[Process]:
+        """Return the agents in the scenario's order."""
+        return [self.crew.processes[member.host, member.pid] for member in self.entry.members]
+
 
 def run(scenario: Scenario, options: Options) -> Summary:
     with _launched(scenario, options, foreground=True) as launch:
         _attend(launch.crew, scenario, options)
         guests = launch.crew.close()
     timing = launch.origin_s - options.began_s, launch.crew.ended_s - launch.origin_s
-    summary = _summarize(scenario, launch.crew, guests, *timing)
+    summary = _summarize(scenario, launch.processes, guests, *timing)
     if launch.entry.recording:
         consult_recording(summary, Path(launch.entry.recording))
     return summary
@@ -69,9 +74,7 @@ def run(scenario: Scenario, options: Options) -> Summary:
 def up(scenario: Scenario, options: Options) -> registry.Entry:
     with _launched(scenario, options, foreground=False) as launch:
         crew, lives = launch.crew, plan.launched_lives(scenario).values()
-        first = [
-            p for p, life in zip(crew.processes.values(), lives, strict=True) if not life.first
-        ]
+        first = [p for p, life in zip(launch.processes, lives, strict=True) if not life.first]
         while any(process.period is None and process.result is None for process in first):
             crew.pump(0.05)
             if monotonic() > crew.heard_s + START_S:
@@ -145,16 +148,20 @@ def _start(
     crew.open(machines, entry.key(keys.AGENT), remove=remove)
     entry.save()
     lives, placement = plan.launched_lives(scenario), hosts.place(scenario, list(entry.hosts))
-    entry.members = crew.fork(
-        [(life.id, placement[i]) for i, life in lives.items()], set(scenario.models)
+    order = [i for i in hosts.neighbors_together(scenario) if i in lives]
+    places = [(lives[i].id, placement[i]) for i in order]
+    members = dict(
+        sorted(
+            zip(order, crew.fork(places, set(scenario.models), scenario.speed is None), strict=True)
+        )
     )
-    members = dict(zip(lives, entry.members, strict=True))
+    entry.members = list(members.values())
     if spread_out:
         _check_routes(crew, scenario, members)
     addresses = {i: member.address for i, member in members.items()}
     if crew.observer:
-        order = {"path": entry.recording, "site": str(entry.home.path), "secure": entry.secure}
-        crew.observer.send("configure", addresses=list(addresses.values()), **order)
+        settings = {"path": entry.recording, "site": str(entry.home.path), "secure": entry.secure}
+        crew.observer.send("configure", addresses=list(addresses.values()), **settings)
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
         crew.configure(members[i], config)
     crew.await_ready()
@@ -192,8 +199,10 @@ def _check_routes(crew: Crew, scenario: Scenario, members: dict[int, registry.Me
             raise RunError(route.complaint)
 
 
-def _summarize(scenario: Scenario, crew: Crew, guests: list[Message], *seconds: float) -> Summary:
-    processes, size = crew.processes.values(), scenario.states.shape[1]
+def _summarize(
+    scenario: Scenario, processes: list[Process], guests: list[Message], *seconds: float
+) -> Summary:
+    size = scenario.states.shape[1]
     results = [process.result or {} for process in processes] + guests
     alive = [
         r for r in results if r.get("ending") in ("finished", "halted", "diverged") and r["joined"]
