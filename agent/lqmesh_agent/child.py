@@ -1,6 +1,7 @@
 """The life of a forked agent, from the fork to its exit status."""
 
 import os
+import signal
 import traceback
 from contextlib import suppress
 from typing import NoReturn
@@ -22,6 +23,7 @@ def live(site: Site, berth: Berth, lifeline_fd: int, core: int | None) -> NoRetu
     lifeline = Lifeline(Channel(lifeline_fd, lifeline_fd))
     status = 1
     try:
+        signal.set_wakeup_fd(-1)
         _close_all_but(lifeline_fd, *(listener.socket.fileno() for listener in berth.listeners))
         site.enlist()
         if core is not None:

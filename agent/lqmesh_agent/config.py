@@ -97,7 +97,14 @@ class AgentConfig:
         return len(self.state) + (self.model.averaging == "metropolis")
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self) | {"model": self.model.to_plain()}
+        # `asdict` copies deeply, which for a thousand agents delays the start by half a second.
+        return vars(self) | {
+            "model": self.model.to_plain(),
+            "timing": dict(vars(self.timing)),
+            "neighbors": [dict(vars(neighbor)) for neighbor in self.neighbors],
+            "events": [asdict(event) for event in self.events],
+            "faults": self.faults and asdict(self.faults),
+        }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 from lqmesh_agent import __version__, berths, child, notices, probes, scheduling
 from lqmesh_agent.channel import SINGLE_THREADED, Channel, Message, parent_channel
@@ -25,6 +25,7 @@ from lqmesh_agent.keys import Key
 from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.sites import HALT_GRACE_S, Site, make_private, raise_descriptor_limit
 
+FORKS_AT_ONCE = 100
 OPEN_S = 120.0
 """How long a keeper waits for its launcher's first word."""
 
@@ -44,6 +45,15 @@ class Settings:
     """Whether even detached agents end when the line closes, as under a Dask worker."""
     leave_results: bool = False
     remove: Sequence[str] = ()
+
+
+class Cradle(NamedTuple):
+    """What an agent is forked with."""
+
+    berth: berths.Berth
+    ours: socket.socket
+    theirs: socket.socket
+    core: int | None
 
 
 @dataclass
@@ -132,6 +142,8 @@ class Keeper:
         for message in messages or ():
             if message["kind"] == "result":
                 agent.result = message
+                if not self._detached:
+                    self._report("done", pid=agent.pid)
             elif not self._detached:
                 self._report(pid=agent.pid, **message)
         if messages is None:
@@ -183,15 +195,21 @@ class Keeper:
     def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
         for module in preload:
             importlib.import_module(module)
-        free = self._berths()
-        gc.freeze()  # a collection would write to every shared page
         # Agents come in an order that keeps neighbors together, so each core gets a block of them.
-        cores = scheduling.cores()
+        free, cores, forked = self._berths(), scheduling.cores(), []
         crowded = lockstep and count >= 2 * len(cores)
-        forked = [
-            self._fork(next(free), cores[i * len(cores) // count] if crowded else None)
-            for i in range(count)
-        ]
+        for first in range(0, count, FORKS_AT_ONCE):
+            numbers = range(first, min(first + FORKS_AT_ONCE, count))
+            forked += self._fork(
+                [
+                    Cradle(
+                        next(free),
+                        *socket.socketpair(),
+                        cores[i * len(cores) // count] if crowded else None,
+                    )
+                    for i in numbers
+                ]
+            )
         return {"agents": [[agent.pid, agent.address] for agent in forked]}
 
     def _berths(self) -> Iterator[berths.Berth]:
@@ -204,12 +222,18 @@ class Keeper:
         shortcuts = folder if settings.shortcuts else None
         return berths.tcp_berths(settings.address, settings.bind, settings.ports, key, shortcuts)
 
-    def _fork(self, berth: berths.Berth, core: int | None) -> Child:
-        ours, theirs = socket.socketpair()
-        pid = os.fork()
-        if pid == 0:
-            signal.set_wakeup_fd(-1)
-            child.live(self._site, berth, theirs.fileno(), core)
+    def _fork(self, cradles: list[Cradle]) -> list[Child]:
+        """Fork in a tight loop: after each fork, every page that this process touches is copied."""
+        pids = []
+        gc.freeze()  # a collection in a child would write to every shared page
+        for cradle in cradles:
+            if (pid := os.fork()) == 0:
+                child.live(self._site, cradle.berth, cradle.theirs.fileno(), cradle.core)
+            pids.append(pid)
+        return [self._adopt(pid, cradle) for pid, cradle in zip(pids, cradles, strict=True)]
+
+    def _adopt(self, pid: int, cradle: Cradle) -> Child:
+        berth, ours, theirs, _ = cradle
         theirs.close()
         files = [self._site.path / f"{pid}.alive"]
         for listener in berth.listeners:

@@ -60,11 +60,7 @@ class Runtime:
         self._paused_until_s = 0.0
         self._watched_s = self._sprinted_s = monotonic()
         self._sprinted_period = config.first_period - 1
-        self._poller = zmq.Poller()
-        for source in self._transport.subscriber, self._transport.publisher, stop.fileno():
-            self._poller.register(source, zmq.POLLIN)
-        if lifeline.channel:
-            self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
+        self._sockets = [(transport.subscriber, zmq.POLLIN), (transport.publisher, zmq.POLLIN)]
 
     def run(self) -> Exit:
         try:
@@ -125,7 +121,9 @@ class Runtime:
                 while frames:
                     send(frames.pop(0))
                 if now_s > until_s:
-                    break
+                    if now_s >= node.deadline_s or self._poll(self._sockets[1:], 0.0):
+                        break
+                    until_s = now_s + span_s
         except zmq.Again:
             return False
         finally:
@@ -138,7 +136,7 @@ class Runtime:
         deadline_s = min(node.deadline_s, self._watched_s + self._body.watch_s)
         if self._faults:
             deadline_s = min(deadline_s, self._faults.deadline_s)
-        ready = self._poll(deadline_s if wait else 0.0)
+        ready = self._poll(self._sockets, deadline_s if wait else 0.0)
         if transport.subscriber in ready:
             self._receive_frames()
         if self._faults:
@@ -168,11 +166,14 @@ class Runtime:
             body.close()
             self._node.leave(now_s, "failed", failure)
 
-    def _poll(self, deadline_s: float) -> dict[Any, int]:
+    def _poll(self, sockets: list[Any], deadline_s: float) -> dict[Any, int]:
+        """Wait for some sockets, a signal or the keeper."""
+        pipes: Any = filter(None, (self._signals, self._lifeline.channel))
+        sources = sockets + [(pipe.fileno(), zmq.POLLIN) for pipe in pipes]
         wait_s = min(deadline_s - monotonic(), 3600.0)
         if 0 < wait_s < 0.001:
             time.sleep(wait_s)  # a poll counts whole milliseconds, too coarse for a boundary
-        return dict(self._poller.poll(int(max(0.0, wait_s) * 1000)))
+        return dict(zmq.zmq_poll(sources, int(max(0.0, wait_s) * 1000)))
 
     def _receive_frames(self) -> None:
         for frame in drain(self._transport.subscriber):
@@ -254,8 +255,6 @@ class Runtime:
                 self._paused_until_s = 0.0
                 node.journal.flush()
                 self._exit = Exit("halted")
-        if self._lifeline.channel is None:
-            self._poller.unregister(channel.fileno())
 
     def _carry_out(self) -> None:
         output, transport = self._node.output, self._transport
@@ -284,13 +283,8 @@ class Runtime:
     def _pause(self, seconds: float) -> None:
         """Play a stopped process: no frame is read or sent, while the connections stay open."""
         self._paused_until_s = monotonic() + seconds
-        sockets = self._transport.subscriber, self._transport.publisher
-        for source in sockets:
-            self._poller.unregister(source)
         while monotonic() < self._paused_until_s:
-            self._obey(self._poll(self._paused_until_s))
-        for source in sockets:
-            self._poller.register(source, zmq.POLLIN)
+            self._obey(self._poll([], self._paused_until_s))
 
 
 def run_agent(

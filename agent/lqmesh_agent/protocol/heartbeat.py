@@ -25,16 +25,20 @@ class Heartbeat:
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
-        self._checked_s = self._pulsed_s = self._asked_s = now_s
+        self._checked_s = self._asked_s = now_s
         self._round_s = now_s + self._pulse_s
 
     def deadline_s(self, *, gated: bool) -> float:
-        neighborhood = self._neighborhood
-        links = neighborhood.links.values()
-        if gated and not neighborhood.closed and all(link.settled or not link.peer for link in links):
-            return math.inf  # a thousand agents at the gate must leave the cores to the others
-        closures = map(neighborhood.closure_deadline_s, neighborhood.closed)
-        return min(self._round_s, self._retry_s, *closures)
+        neighborhood, position = self._neighborhood, self._position
+        links, round_s = neighborhood.links.values(), self._round_s
+        if gated and all(link.settled or not link.peer for link in links):
+            round_s = math.inf  # a thousand agents at the gate must leave the cores to the others
+        elif not position.paced and all(link.in_use and link.settled for link in links):
+            # In lockstep each step proves that all neighbors live, and shows them the same.
+            round_s = max(round_s, position.published_s + self._pulse_s)
+        return min(
+            round_s, self._retry_s, *map(neighborhood.closure_deadline_s, neighborhood.closed)
+        )
 
     @property
     def _retry_s(self) -> float:
@@ -49,7 +53,8 @@ class Heartbeat:
 
     def check(self, now_s: float, *, gated: bool) -> None:
         neighborhood = self._neighborhood
-        stall_s, self._checked_s = now_s - self._checked_s, now_s
+        stepped_s = -math.inf if self._position.paced else self._position.published_s
+        stall_s, self._checked_s = now_s - max(self._checked_s, stepped_s), now_s
         if gated or stall_s > 4 * self._pulse_s:
             neighborhood.forgive(stall_s, now_s)
         round_due = now_s >= self._round_s
@@ -62,13 +67,16 @@ class Heartbeat:
         if not round_due and now_s < self._retry_s:
             return
         # A sample shows life as well as a pulse does.
-        quiet = round_due and position.published_s <= self._pulsed_s
+        quiet = round_due and now_s >= position.published_s + self._pulse_s
         lossy = now_s < neighborhood.lossy_until_s
         self._asked_s = now_s
         if round_due:
             # On a saturated host, pulses at the full rate would be most of the load.
-            self._pulsed_s = now_s
-            self._round_s = now_s + self._pulse_s + min(neighborhood.slack_s() if quiet else 0, 2 * self._pulse_s)
+            self._round_s = (
+                now_s
+                + self._pulse_s
+                + min(neighborhood.slack_s() if quiet else 0, 2 * self._pulse_s)
+            )
         for link in neighborhood.links.values():
             # A neighbor that waits too repeats its samples unasked, so asking only saves time.
             awaited = link in roster.barriers or (

@@ -241,13 +241,17 @@ class Crew:
                 process.period = message["period"]
             case "counts" if process:
                 process.counts = message["counts"]
+            case "done":
+                self.ended_s = monotonic()
             case "exit" if process:
                 self._bury(process, message)
             case kind:
                 self._replies[keeper, kind] = message
 
     def _bury(self, process: Process, result: Message) -> None:
-        process.result, self.ended_s = result, monotonic()
+        process.result = result
+        if "ending" not in result:
+            self.ended_s = monotonic()
         process.counts = result.get("counts", process.counts)
         if self._starting:
             bad_input = result.get("ending") == "refused" or result.get("bad_input")

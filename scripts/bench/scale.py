@@ -1,0 +1,110 @@
+"""A thousand processes, large real graphs, and how soon a command answers."""
+
+import argparse
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+from harness import HERE, LQMESH, ROOT, cost_of, output, run, scenario, spread
+from lqmesh.scenario.loading import load_scenario
+
+SIZE = 1000
+
+
+def few_descriptors() -> None:
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    )
+
+
+def thousand(folder: Path, rounds: int) -> None:
+    ours, bare = [], []
+    for _ in range(rounds):
+        bare.append(output(sys.executable, HERE / "bare.py", SIZE, 100))
+        ours.append(run(scenario(folder, SIZE, 0.1, duration=10.0), preexec_fn=few_descriptors))
+    for key in "startup_seconds", "run_seconds":
+        ratios = (a[key] / b[key] for a, b in zip(ours, bare, strict=True))
+        print(
+            f"{key}: lqmesh {spread(a[key] for a in ours)}, bare {spread(b[key] for b in bare)}, ratio {spread(ratios)}"
+        )
+    print(
+        "exact:",
+        [a["exact"] for a in ours],
+        "evictions:",
+        [a["evictions"] for a in ours],
+        flush=True,
+    )
+
+
+def memory_and_stop(folder: Path) -> None:
+    command = [
+        LQMESH,
+        "run",
+        str(scenario(folder, SIZE, 0.1)),
+        "--out",
+        str(folder / "open.sqlite"),
+    ]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, preexec_fn=few_descriptors
+    ) as launcher:
+        time.sleep(30)
+        family = psutil.Process(launcher.pid).children(recursive=True)
+        agents = [process for process in family if process.ppid() != launcher.pid]
+        pss = sum(process.memory_full_info().pss for process in agents) / len(agents) / 1e6
+        began_s = time.monotonic()
+        launcher.send_signal(signal.SIGINT)
+    left = sum(process.is_running() for process in family)
+    print(
+        f"{len(agents)} agents: {pss:.1f} MB (PSS) each; stopped in {time.monotonic() - began_s:.1f} s, {left} left"
+    )
+
+
+def shapes(folder: Path, graph_file: Path | None) -> None:
+    graphs = {
+        "star": ({"kind": "star", "size": 300}, 300),
+        "complete": ({"kind": "complete", "size": 50}, 50),
+    }
+    if graph_file:
+        found = load_scenario(
+            ROOT / "configs/paper.toml", {"graph.file": graph_file.absolute(), "states.random": {}}
+        )
+        graphs[graph_file.name] = {"file": str(graph_file.absolute())}, len(found.states)
+    for name, (graph, size) in graphs.items():
+        summary = run(path := scenario(folder, size, 0.1, graph, duration=10.0))
+        verdict = output(LQMESH, "verify", path.with_suffix(".sqlite"), "--json")
+        seconds = (
+            f"start {summary['startup_seconds']:.1f} s, 100 periods {summary['run_seconds']:.1f} s"
+        )
+        print(
+            f"{name} of {size}: {seconds}, exact {summary['exact']}, {verdict['steps']:,} steps verified, {len(verdict['gaps'])} gaps"
+        )
+
+
+def commands(folder: Path) -> None:
+    paper = ["run", ROOT / "configs/paper.toml", "--out", folder / "paper.sqlite", "--force"]
+    for arguments in paper, ["--help"]:
+        print(
+            f"lqmesh {arguments[0]}: {spread(cost_of(LQMESH, *arguments)[0] for _ in range(11))} s"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--graph", type=Path, help="a large graph file to run and verify too")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        commands(folder := Path(name))
+        thousand(folder, options.rounds)
+        memory_and_stop(folder)
+        shapes(folder, options.graph)
+
+
+if __name__ == "__main__":
+    main()
