@@ -65,6 +65,7 @@ def test_the_kill_and_join_reference_case_is_the_same_twenty_times(lab):
         ("speed = 0.3\nwait = 0.9", ""),
     ],
 )
+@pytest.mark.punctual
 def test_every_action_acts_at_its_boundary_in_every_mode(lab, run, faults):
     events = script(
         (0.2, "link = [1, 4]"),
@@ -151,6 +152,7 @@ def test_a_paced_run_under_heavy_loss_agrees_and_counts_what_it_held(lab):
     assert "held sample" in (lab.folder / "run.svg").read_text()
 
 
+@pytest.mark.punctual
 def test_faults_on_one_link_leave_the_others_alone(lab):
     from lqmesh.recording.reader import Recording
 
@@ -168,6 +170,7 @@ def test_faults_on_one_link_leave_the_others_alone(lab):
         ("partition = [1, 2, 3]", {("3", "4"), ("4", "3"), ("1", "6"), ("6", "1")}),
     ],
 )
+@pytest.mark.punctual
 def test_a_scripted_outage_ends_in_readmission(lab, action, evicted):
     run = "duration = 60\nspeed = 10\ntimeout = 1"
     summary = lab.run(lab.scenario(script((1, f"{action}\nduration = 20")), run=run))

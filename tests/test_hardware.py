@@ -52,10 +52,12 @@ def calls(lab):
     return path.read_text().split() if path.exists() else []
 
 
+@pytest.mark.punctual
 def test_the_mock_robot_example_runs(lab):
     assert lab.run(CONFIGS / "mock-robot.toml", "--check")["agents"] == 6
 
 
+@pytest.mark.punctual
 def test_a_robot_joins_a_formation_and_is_stopped_when_its_sensor_fails(lab):
     robot = lab.start(CONFIGS / "mock_robot.py", "--noise", 0.005, command=[sys.executable])
     text = (CONFIGS / "mock-robot.toml").read_text().replace("duration = 6.0", "")
@@ -87,6 +89,7 @@ def test_a_robot_joins_a_formation_and_is_stopped_when_its_sensor_fails(lab):
         ("nan", "not finite"),
     ],
 )
+@pytest.mark.punctual
 def test_a_failing_plant_is_stopped_and_its_agent_leaves(lab, fault, reason):
     plant = f'{{ driver = "agent.py:Plant", rate = 50, timeout = 0.5, options = {{ fault = "{fault}" }} }}'
     summary = lab.run(with_plant(lab, plant, run="duration = 2.5"), status=1)

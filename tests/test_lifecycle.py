@@ -2,9 +2,11 @@
 
 import json
 import os
+import queue
 import signal
 import subprocess
 import sys
+import threading
 
 import msgpack
 import numpy as np
@@ -13,6 +15,7 @@ import pytest
 
 import oracle
 from lab import CONFIGS, PAPER, eventually
+from lqmesh.cluster.helper import Helper
 from lqmesh.cluster.plan import agent_configs
 from lqmesh.scenario.loading import load_scenario
 
@@ -123,3 +126,22 @@ def test_a_users_files_do_not_shadow_modules(lab):
     for name in "agent.py", "zmq.py", "random.py":
         (lab.folder / name).write_text("raise SystemExit('shadowed')")
     assert lab.run(PAPER)["consensus"]
+
+
+def test_a_helper_has_its_last_message_before_it_is_let_go():
+    """The launcher exits right after; a `detach` that was still queued would end the observer."""
+
+    class Slow(Helper):
+        def _read(self):
+            stopped.wait()
+
+        def _write(self, data):
+            stopped.wait(0.05)
+            written.append(data)
+
+    written, stopped = [], threading.Event()
+    helper = Slow(queue.SimpleQueue())
+    helper.send("detach")
+    helper.disconnect()
+    assert written[0] == msgpack.packb({"kind": "detach"})
+    stopped.set()

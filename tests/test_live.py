@@ -76,6 +76,7 @@ def test_kill_spawn_rewire_and_leave(lab, speed, transport):
     assert "agent 2 evicted 3 (closed)" in (lab.folder / "run.sqlite.log").read_text()
 
 
+@pytest.mark.punctual
 def test_an_outside_kill_is_noticed_within_two_periods(lab):
     agents = up(lab, "1", period=0.05)
     os.kill(agents["3"]["pid"], signal.SIGKILL)

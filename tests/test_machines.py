@@ -57,9 +57,9 @@ def start_on(lab, bed, host, *arguments, **options):
         lab.prefix = bed.inside("laptop")
 
 
-def python_wrapper(lab, body):
-    path = lab.folder / "my python"
-    path.write_text(f'#!/bin/sh\n{body} {sys.executable} "$@"\n')
+def python_wrapper(lab, before, flags=""):
+    path = lab.folder / f"my python{flags}"
+    path.write_text(f'#!/bin/sh\n{before} {sys.executable} {flags} "$@"\n')
     path.chmod(0o755)
     return f'python = "{path}"'
 
@@ -140,6 +140,7 @@ def test_a_host_that_is_cut_off_is_evicted_and_comes_back(lab, bed, speed):
     assert {event.detail["cause"] for event in lab.events("evicted")} == {"timeout"}
 
 
+@pytest.mark.punctual
 def test_reset_connections_lose_nothing_in_lockstep(lab, bed):
     scenario = lab.scenario(THREE, control="q = 2\nr = 1\nalpha = 0.01\nperiod = 0.005")
     launcher = lab.start("run", scenario, "--out", "run.sqlite", "--json")
@@ -160,6 +161,7 @@ def test_reset_connections_lose_nothing_in_lockstep(lab, bed):
 
 
 @pytest.mark.parametrize("clock", ["+1h x1.0002", "-1h x1.1"])
+@pytest.mark.punctual
 def test_a_wrong_clock_keeps_the_agents_on_the_same_period(lab, bed, clock):
     wrapper = python_wrapper(lab, f"exec faketime -f '{clock}'")
     hosts = THREE.replace("[hosts.robot]", f"[hosts.robot]\n{wrapper}")
@@ -190,7 +192,7 @@ def test_each_failure_of_a_host_is_named(lab, bed):
         "it is unreachable": 'ssh = "10.77.0.77"',
         "the login was refused": 'ssh = "nobody@bravo"\nssh_options = ["-oPubkeyAuthentication=no"]',
         "its Python was not found": 'python = "/no/python; touch injected"',
-        "lqmesh is not installed": f'python = "{sys.base_prefix}/bin/python3"',
+        "lqmesh is not installed": python_wrapper(lab, "exec", "-S"),
         f"has lqmesh 0.0.1, not {__version__}": python_wrapper(lab, f"PYTHONPATH={old} exec"),
         "the rest are busy": "ports = [22, 23]",
         "check `bind`": 'bind = "10.77.0.78"',

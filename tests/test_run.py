@@ -78,6 +78,7 @@ def test_lockstep_is_the_same_bit_for_bit_over_ipc_and_tcp(lab):
     assert len(exports) == 1
 
 
+@pytest.mark.punctual
 def test_real_time_takes_its_time_and_equals_lockstep(lab):
     scenario = lab.scenario(run="duration = 3\nwait = 0.9")
     began = time.monotonic()

@@ -8,26 +8,27 @@ from typing import NoReturn
 
 import msgpack
 
-from lqmesh_agent import notices, scheduling
+from lqmesh_agent import notices
 from lqmesh_agent.berths import Berth
 from lqmesh_agent.channel import Channel
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError, LqmeshError
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.runtime import run_agent
+from lqmesh_agent.scheduling import Seat
 from lqmesh_agent.sites import Site
 from lqmesh_agent.transport import Transport
 
 
-def live(site: Site, berth: Berth, lifeline_fd: int, core: int | None) -> NoReturn:
+def live(site: Site, berth: Berth, lifeline_fd: int, seat: Seat | None) -> NoReturn:
     lifeline = Lifeline(Channel(lifeline_fd, lifeline_fd))
     status = 1
     try:
         signal.set_wakeup_fd(-1)
         _close_all_but(lifeline_fd, *(listener.socket.fileno() for listener in berth.listeners))
         site.enlist()
-        if core is not None:
-            scheduling.settle(core)
+        if seat is not None:
+            seat.take()
         transport = Transport(berth)  # while the keeper is still forking the others
         while not (orders := lifeline.orders()):
             pass

@@ -53,7 +53,7 @@ class Cradle(NamedTuple):
     berth: berths.Berth
     ours: socket.socket
     theirs: socket.socket
-    core: int | None
+    seat: scheduling.Seat | None
 
 
 @dataclass
@@ -195,21 +195,10 @@ class Keeper:
     def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
         for module in preload:
             importlib.import_module(module)
-        # Agents come in an order that keeps neighbors together, so each core gets a block of them.
-        free, cores, forked = self._berths(), scheduling.cores(), []
-        crowded = lockstep and count >= 2 * len(cores)
+        free, seats, forked = self._berths(), scheduling.seats(count, lockstep), []
         for first in range(0, count, FORKS_AT_ONCE):
-            numbers = range(first, min(first + FORKS_AT_ONCE, count))
-            forked += self._fork(
-                [
-                    Cradle(
-                        next(free),
-                        *socket.socketpair(),
-                        cores[i * len(cores) // count] if crowded else None,
-                    )
-                    for i in numbers
-                ]
-            )
+            batch = seats[first : first + FORKS_AT_ONCE]
+            forked += self._fork([Cradle(next(free), *socket.socketpair(), seat) for seat in batch])
         return {"agents": [[agent.pid, agent.address] for agent in forked]}
 
     def _berths(self) -> Iterator[berths.Berth]:
@@ -228,7 +217,7 @@ class Keeper:
         gc.freeze()  # a collection in a child would write to every shared page
         for cradle in cradles:
             if (pid := os.fork()) == 0:
-                child.live(self._site, cradle.berth, cradle.theirs.fileno(), cradle.core)
+                child.live(self._site, cradle.berth, cradle.theirs.fileno(), cradle.seat)
             pids.append(pid)
         return [self._adopt(pid, cradle) for pid, cradle in zip(pids, cradles, strict=True)]
 

@@ -2,7 +2,10 @@
 
 import os
 from contextlib import suppress
+from typing import NamedTuple
 
+MAX_PINNED_PER_CORE = 8
+"""With more, the cores are kept busier by letting the scheduler move agents between them."""
 TURN_S = 0.01
 """A generous guess at how long each runnable thread keeps a core from the others."""
 
@@ -21,13 +24,26 @@ def queueing_delay_s() -> float:
     return TURN_S * runnable / len(cores())
 
 
-def settle(core: int) -> None:
-    """Keep this process and the threads that it starts on one core, with no preemption on waking.
+class Seat(NamedTuple):
+    """How a lockstep agent is scheduled on a host with more agents than cores.
 
-    Each sample passes through a ZeroMQ thread at both ends. Waking those on another core, or at
-    once, costs more than the step itself. This trades latency for throughput, so it is only for
-    lockstep on a host with more agents than cores.
+    Each sample passes through a ZeroMQ thread at both ends. Waking those at once, or on another
+    core, costs more than the step itself. Both remedies trade latency for throughput.
     """
-    with suppress(AttributeError, OSError):  # macOS has neither call
-        os.sched_setaffinity(0, {core})
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+    core: int | None
+
+    def take(self) -> None:
+        """Apply to this process and to the threads that it starts later."""
+        with suppress(AttributeError, OSError):  # macOS has neither call
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            if self.core is not None:
+                os.sched_setaffinity(0, {self.core})
+
+
+def seats(count: int, lockstep: bool) -> list[Seat | None]:
+    own = cores()
+    if not lockstep or count < 2 * len(own):
+        return [None] * count
+    pinned = count <= MAX_PINNED_PER_CORE * len(own)
+    return [Seat(own[i * len(own) // count] if pinned else None) for i in range(count)]

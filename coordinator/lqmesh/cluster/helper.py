@@ -14,6 +14,7 @@ from lqmesh_agent.channel import Message
 from lqmesh_agent.notices import printable
 
 Inbox = queue.SimpleQueue[tuple["Helper", Message]]
+FLUSH_S = 30.0
 MAX_PREAMBLE_BYTES = 1 << 16
 
 
@@ -24,8 +25,9 @@ class Helper:
         self.gone = False
         self._inbox = inbox
         self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        for job in self._listen, self._speak:
-            threading.Thread(target=job, daemon=True).start()
+        self._speaker = threading.Thread(target=self._speak, daemon=True)
+        self._speaker.start()
+        threading.Thread(target=self._listen, daemon=True).start()
 
     def send(self, kind: str, **fields: Any) -> None:
         """Queue a message. A thread writes it, so that a stalled host never blocks the caller."""
@@ -39,8 +41,9 @@ class Helper:
         self.release()
 
     def disconnect(self) -> None:
-        """Let go of a process that has been detached."""
+        """Let go of a process that has been detached, once all that was sent to it has left."""
         self.release()
+        self._speaker.join(FLUSH_S)
 
     def last_words(self) -> str:
         return ""

@@ -100,17 +100,6 @@ def _neighbors(scenario: Scenario) -> list[list[int]]:
     return neighbors
 
 
-def neighbors_together(scenario: Scenario) -> list[int]:
-    """Return the lives depth first, so that any stretch of them has few links to the rest."""
-    neighbors = _neighbors(scenario)
-    stack, seen = list(reversed(range(len(neighbors)))), dict[int, None]()
-    while stack:
-        if (i := stack.pop()) not in seen:
-            seen[i] = None
-            stack += reversed(neighbors[i])
-    return list(seen)
-
-
 def place(scenario: Scenario, names: list[str]) -> list[str]:
     """Return a host for each life: its own if it names one, else one that keeps neighbors together.
 

@@ -54,18 +54,13 @@ class Launch:
     entry: registry.Entry
     origin_s: float
 
-    @property
-    def processes(self) -> list[Process]:
-        """Return the agents in the scenario's order."""
-        return [self.crew.processes[member.host, member.pid] for member in self.entry.members]
-
 
 def run(scenario: Scenario, options: Options) -> Summary:
     with _launched(scenario, options, foreground=True) as launch:
         _attend(launch.crew, scenario, options)
         guests = launch.crew.close()
     timing = launch.origin_s - options.began_s, launch.crew.ended_s - launch.origin_s
-    summary = _summarize(scenario, launch.processes, guests, *timing)
+    summary = _summarize(scenario, list(launch.crew.processes.values()), guests, *timing)
     if launch.entry.recording:
         consult_recording(summary, Path(launch.entry.recording))
     return summary
@@ -74,7 +69,9 @@ def run(scenario: Scenario, options: Options) -> Summary:
 def up(scenario: Scenario, options: Options) -> registry.Entry:
     with _launched(scenario, options, foreground=False) as launch:
         crew, lives = launch.crew, plan.launched_lives(scenario).values()
-        first = [p for p, life in zip(launch.processes, lives, strict=True) if not life.first]
+        first = [
+            p for p, life in zip(crew.processes.values(), lives, strict=True) if not life.first
+        ]
         while any(process.period is None and process.result is None for process in first):
             crew.pump(0.05)
             if monotonic() > crew.heard_s + START_S:
@@ -148,14 +145,9 @@ def _start(
     crew.open(machines, entry.key(keys.AGENT), remove=remove)
     entry.save()
     lives, placement = plan.launched_lives(scenario), hosts.place(scenario, list(entry.hosts))
-    order = [i for i in hosts.neighbors_together(scenario) if i in lives]
-    places = [(lives[i].id, placement[i]) for i in order]
-    members = dict(
-        sorted(
-            zip(order, crew.fork(places, set(scenario.models), scenario.speed is None), strict=True)
-        )
-    )
-    entry.members = list(members.values())
+    places = [(life.id, placement[i]) for i, life in lives.items()]
+    entry.members = crew.fork(places, set(scenario.models), lockstep=scenario.speed is None)
+    members = dict(zip(lives, entry.members, strict=True))
     if spread_out:
         _check_routes(crew, scenario, members)
     addresses = {i: member.address for i, member in members.items()}

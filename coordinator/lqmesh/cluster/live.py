@@ -176,7 +176,9 @@ class Cluster:
             return
         # A lost Dask worker has taken its agents along.
         unreached = [p for name, p in problems.items() if p and not entry.hosts[name].worker]
-        for pid in entry.home.alive():  # the observer, a page's server, a foreground launcher
+        if entry.foreground and entry.home.occupied:
+            return  # its launcher ends the rest
+        for pid in entry.home.alive():  # the observer, and a page's server
             entry.home.kill(pid, signal.SIGTERM)
         entry.home.wait(CHANGE_S)
         if not unreached:

@@ -53,7 +53,7 @@ def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
                 return table, labels
         if len(first) == len(set(first)) == len(body.rows) > 2 and _is_square(body.rows):
             return body, as_ids(first)
-        if len(first) > 1 and all(map(is_number, first)):
+        if all(is_number(cell) for cell in first if cell):
             break  # a row of numbers is no title
     return None
 
