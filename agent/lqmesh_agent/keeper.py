@@ -273,6 +273,7 @@ def main() -> None:
     os.environ.update(SINGLE_THREADED)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     Keeper(parent_channel()).serve()
+    os._exit(0)  # the launcher waits for this end, and tearing down the interpreter is slow
 
 
 if __name__ == "__main__":

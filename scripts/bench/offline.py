@@ -73,7 +73,6 @@ def main() -> None:
             "--set=graph.size=2000",
             *RANDOM,
         )
-        reading(Path(name))
         for size, duration in (1000, 1000), (50, 20_000):
             show(
                 f"record 10 million rows of {size} agents",
@@ -90,6 +89,7 @@ def main() -> None:
             show("  verify", "verify", out)
             if shutil.which("chromium"):
                 page(out)
+        reading(Path(name))  # last, since a child's peak memory starts at its parent's
 
 
 if __name__ == "__main__":

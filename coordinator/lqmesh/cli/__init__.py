@@ -1,5 +1,6 @@
 """The `lqmesh` command. Each subcommand imports what it needs only when it runs."""
 
+import gc
 import io
 import os
 import sys
@@ -31,6 +32,8 @@ class _Main(click.Group):
             sys.exit(error.exit_status)
         except KeyboardInterrupt:
             sys.exit(130)
+        finally:
+            gc.freeze()  # spares the exit a last collection of every module
 
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
@@ -47,6 +50,7 @@ def main() -> None:
       lqmesh run ring.toml --out ring.sqlite
       lqmesh plot ring.sqlite -o ring.png
     """
+    gc.set_threshold(20_000)  # the default collects a hundred times while the imports load
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     # A thread pool for each core takes longer to start than a small run's algebra.

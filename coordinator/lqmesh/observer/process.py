@@ -1,5 +1,6 @@
 """The observer's loop. A launcher starts it as `python -m lqmesh.observer.process`."""
 
+import os
 import sqlite3
 from contextlib import suppress
 from pathlib import Path
@@ -140,3 +141,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    os._exit(0)  # the launcher waits for this end, and tearing down numpy is slow

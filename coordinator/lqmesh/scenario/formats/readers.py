@@ -1,5 +1,6 @@
 """Pick the reader for a file, by its content where that tells and else by its name."""
 
+import gc
 import json
 import re
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ _STATE_NAMES = ("states", "x0", "x", "positions", "nodes")
 
 @contextmanager
 def _parsing(path: Path) -> Iterator[None]:
+    collecting = gc.isenabled()
+    gc.disable()  # rows hold no cycles, and collecting them again and again outgrows the parsing
     try:
         yield
     except InputError as error:
@@ -32,6 +35,9 @@ def _parsing(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: this is no sound {kind} file ({str(error)[:200]}); save it again"
         ) from None
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _open(path: Path, options: schema.Source, usual: tuple[str, ...], warn: Warn) -> Any:
