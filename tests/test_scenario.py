@@ -4,6 +4,7 @@ import networkx as nx
 import pytest
 
 from lab import PAPER
+from lqmesh.agreement import connected_parts
 from lqmesh.cluster.hosts import place
 from lqmesh.scenario.loading import load_scenario, resolve
 from lqmesh.scenario.timeline import boundary
@@ -146,3 +147,11 @@ def test_placement_is_even_and_keeps_neighbors_together(lab, kind, size, cut):
     hosts = place(scenario, ["a", "b", "c"])
     assert [hosts.count(name) for name in "abc"] == [size // 3] * 3
     assert sum(hosts[i] != hosts[j] for i, j in scenario.network.edges) <= cut
+
+
+@pytest.mark.parametrize("size", [50, 30_000])
+def test_connected_parts_small_and_large(size):
+    graph = nx.gnm_random_graph(size, size, seed=1)
+    parts = connected_parts(size, list(graph.edges))
+    assert set(map(frozenset, parts)) == set(map(frozenset, nx.connected_components(graph)))
+    assert len(parts[0]) == max(map(len, parts))

@@ -1,10 +1,13 @@
 """The two measures behind every verdict: how far states lie apart, and who is connected."""
 
-from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lqmesh_agent.arrays import Floats
+from lqmesh_agent.arrays import Floats, Ints
+
+MAX_EDGES_WITHOUT_SCIPY = 20_000
+"""Importing SciPy would double the start-up time of a small run."""
 
 
 def disagreement(states: Floats) -> Floats:
@@ -14,11 +17,22 @@ def disagreement(states: Floats) -> Floats:
     return result
 
 
-def connected_parts(size: int, edges: Iterable[Sequence[int]]) -> list[list[int]]:
-    """Return the members of each part, largest first.
+def connected_parts(size: int, edges: ArrayLike) -> list[list[int]]:
+    """Return the members of each part, largest first."""
+    pairs = np.asarray(edges, np.int64).reshape(-1, 2)
+    parts: dict[int, list[int]] = {}
+    for i, label in enumerate(_labels(size, pairs)):
+        parts.setdefault(label, []).append(i)
+    return sorted(parts.values(), key=len, reverse=True)
 
-    SciPy has this too, but its import would double the start-up time of a small run.
-    """
+
+def _labels(size: int, pairs: Ints) -> list[int]:
+    if len(pairs) > MAX_EDGES_WITHOUT_SCIPY:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+        return list(connected_components(graph, directed=False)[1].tolist())
     parent = list(range(size))
 
     def root(i: int) -> int:
@@ -27,9 +41,6 @@ def connected_parts(size: int, edges: Iterable[Sequence[int]]) -> list[list[int]
             i = parent[i]
         return i
 
-    for one, other in edges:
+    for one, other in pairs.tolist():
         parent[root(one)] = root(other)
-    parts: dict[int, list[int]] = {}
-    for i in range(size):
-        parts.setdefault(root(i), []).append(i)
-    return sorted(parts.values(), key=len, reverse=True)
+    return [root(i) for i in range(size)]

@@ -45,7 +45,7 @@ class Judge:
     def _judge(self, window: Window, segment: Segment) -> list[Finding]:
         first = window.first_period + segment.rows.start
         states, present = window.aligned[segment.rows], set(segment.columns.tolist())
-        parts = connected_parts(len(window.agents), segment.arcs.tolist())
+        parts = connected_parts(len(window.agents), segment.arcs)
         parts = [part for part in parts if part[0] in present]
         findings: list[Finding] = []
         if len(parts) != self._part_count:

@@ -27,7 +27,7 @@ class Network:
 
     @cached_property
     def parts(self) -> list[list[int]]:
-        return connected_parts(len(self.ids), self.edges.tolist())
+        return connected_parts(len(self.ids), self.edges)
 
 
 def natural_order(ids: Iterable[str]) -> list[str]:
@@ -76,8 +76,12 @@ def from_pairs(
     symmetrize: bool = False,
 ) -> Network:
     """Make a graph from the ends of its edges, two by two. Without `ids`, those name the agents."""
-    names = natural_order(ends) if ids is None else ids
+    # One pass over the ends: with a million, each look-up of a name misses the cache.
+    seen: dict[str, int] = {}
+    codes = [seen.setdefault(end, len(seen)) for end in ends]
+    names = natural_order(seen) if ids is None else ids
     index = {name: i for i, name in enumerate(names)}
+    places = np.array([index[name] for name in seen], np.int64)
     try:
         ids = [as_id(name) for name in names]
     except ValueError as error:
@@ -86,7 +90,7 @@ def from_pairs(
         raise InputError(
             f"two agents have the id {Counter(ids).most_common(1)[0][0]!r}; rename one"
         )
-    arcs, size = np.array([index[end] for end in ends], np.int64).reshape(-1, 2), len(ids)
+    arcs, size = places[np.array(codes, np.int64)].reshape(-1, 2), len(ids)
     if directed and not symmetrize:
         lone = ~np.isin(arcs[:, 1] * size + arcs[:, 0], arcs[:, 0] * size + arcs[:, 1])
         if lone.any():

@@ -46,6 +46,7 @@ class _Stage:
     def draw_network(self, period_index: int) -> list[Artist]:
         now, axes = snapshot(self._recording, period_index), self.axes
         points, colors = now.states[:, :2], [self._color.get(agent.id, INK) for agent in now.agents]
+        few = len(points) < 50
         links = LineCollection(list(points[now.edges]), colors=MUTED, linewidths=0.7, zorder=1)
         drawn: list[Artist] = [axes.add_collection(links, autolim=False)]
         drawn.append(
@@ -53,9 +54,9 @@ class _Stage:
                 points[:, 0],
                 points[:, 1],
                 s=self.size,
-                c=colors,
+                c=colors if few else INK,
                 edgecolors="white",
-                linewidths=0.5,
+                linewidths=0.5 * few,
                 zorder=4,
             )
         )

@@ -119,6 +119,8 @@ def _read(cell: str, mark: str, line: int) -> float:
 
 def as_ids(cells: list[str]) -> list[str]:
     """Undo a program's 1.0 or 1.000e+00 for the id 1. All else, leading zeros too, stays as it is."""
+    if not re.search("[.,+]", "".join(cells)):
+        return cells
     distinct = set(cells)
     whole = re.compile(r"\d+[.,]0+|\d(\.\d+)?[eE]\+\d\d", re.A)
     spelled = {cell: float(cell.replace(",", ".")) for cell in distinct if whole.fullmatch(cell)}
