@@ -176,3 +176,15 @@ def test_a_scripted_outage_ends_in_readmission(lab, action, evicted):
     summary = lab.run(lab.scenario(script((1, f"{action}\nduration = 20")), run=run))
     assert {(e.agent, e.detail["peer"]) for e in lab.events("evicted")} == evicted
     assert (summary["consensus"], summary["exact"], len(summary["parts"])) == (True, False, 1)
+
+
+def test_a_run_in_which_nobody_survives_ends_as_its_simulation_does(lab):
+    events = script((0.3, "kill = 1"), (0.5, "leave = 2"))
+    scenario = lab.scenario(events, graph="edges = [[1, 2]]", states="values = [1, 2]")
+    for summary in lab.run(scenario), lab.json("simulate", scenario):
+        assert [summary[key] for key in ("agents", "periods", "consensus", "final")] == [
+            0,
+            5,
+            False,
+            {},
+        ]

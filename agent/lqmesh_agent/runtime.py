@@ -81,7 +81,7 @@ class Runtime:
 
     def status(self) -> dict[str, Any]:
         node = self._node
-        links = node.neighborhood.links.values()
+        connected = [link for link in node.neighborhood.links.values() if link.connected]
         return {
             "id": self._config.id,
             "address": self._config.address,
@@ -91,8 +91,8 @@ class Runtime:
             "period": node.position.period,
             "state": self._body.state,
             "neighbors": self.neighbors,
-            "addresses": [link.address for link in links if link.connected],
-            "pending": any(link.start > node.position.period for link in links if link.wanted),
+            "addresses": [link.address for link in connected],
+            "pending": any(link.start > node.position.period for link in connected if link.wanted),
             "counts": dict(node.journal.counts),
         } | self._body.describe()
 

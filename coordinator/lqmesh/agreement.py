@@ -1,6 +1,5 @@
 """The two measures behind every verdict: how far states lie apart, and who is connected."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 

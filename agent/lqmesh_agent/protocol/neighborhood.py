@@ -100,9 +100,9 @@ class Neighborhood:
                 self._tell(link, now_s)
 
     def stop_waiting(self, give_up_s: float) -> None:
-        """Shorten the wait for neighbors that were due by now and have not come."""
+        """Shorten the wait for listed neighbors that are overdue. A lost agent's heirs keep theirs."""
         for link in self.links.values():
-            if link.due is not None and link.due <= self._position.period:
+            if link.due is not None and link.due <= self._position.period and not link.fallback:
                 link.give_up_s = min(link.give_up_s, give_up_s)
 
     # What the peers say
@@ -162,6 +162,8 @@ class Neighborhood:
         if link is None or link.peer is None or link.peer[:2] != pulse[:2]:
             raise wire.BadMessage("foreign")
         if (pulse.epoch, pulse.sequence) <= (link.epoch, link.peer_sequence):
+            if pulse.epoch < link.epoch and link.phase is Phase.CALLING:
+                self.pulse(link, now_s, ask=True)  # the peer has missed this epoch's first pulse
             raise wire.BadMessage("replayed")
         if pulse.epoch > link.epoch:
             self._epoch = max(self._epoch, pulse.epoch)

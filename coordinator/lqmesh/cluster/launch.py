@@ -215,7 +215,8 @@ def _summarize(
         ],
         {result.get("gain") for result in alive},
     )
-    periods = min((result["period"] for result in alive), default=0)
+    furthest = max(result.get("period", 0) for result in results)
+    periods = min((result["period"] for result in alive), default=furthest)
     summary = summarize(ending, periods, counts, scenario.run.tolerance, *seconds)
     summary.failures = {p.member.id: p.failure for p in processes if p.failure}
     return summary
