@@ -4,7 +4,6 @@ import math
 import random
 
 import msgpack
-import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
@@ -243,20 +242,16 @@ def test_no_mangled_pulse_or_hello_crashes_an_agent(changes, seed):
     assert math.isfinite(a.body.state)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_healing_never_gives_up_on_a_live_heir(seed):
-    """One heir answering late must not shorten the wait for the other, on a slow network too."""
-    network = Network(seed)
-    network.weather = Weather(jitter_s=0.3)
-    graph = nx.random_regular_graph(4, 10, seed)
-    agents = [network.spawn(str(i), 0.0, map(str, graph[i]), PACED, heal=True) for i in graph]
-    for victim in agents[:3]:
-        network.run(4)
-        network.crash(victim)
+def test_one_heir_answering_late_does_not_shorten_the_wait_for_the_other():
+    network = Network()
+    hub = network.spawn("hub", 0.0, "abc", PACED, heal=True)
+    a, b, c = (network.spawn(name, 0.0, ["hub"], PACED, heal=True) for name in "abc")
+    network.run(1)
+    for peer, seconds in ("a", 0.4), ("c", 1.5):
+        pairs = {("b", peer), (peer, "b")}
+        network.blocked |= pairs
+        network.at(network.now_s + seconds, network.blocked.difference_update, pairs)
+    network.crash(hub)
     network.run(4)
-    survivors, dead = agents[3:], {agent.config.id for agent in agents[:3]}
-    assert [
-        event for a in survivors for event in a.events if event[0] > 15 and event[1] == "absent"
-    ] == []
-    assert {peer for _, peer in events(survivors, "evicted")} <= dead
-    assert nx.is_connected(nx.Graph({agent.config.id: agent.neighbors for agent in survivors}))
+    assert events([a, b, c], "absent") == []
+    assert [agent.neighbors for agent in (a, b, c)] == [["b"], ["a", "c"], ["b"]]
