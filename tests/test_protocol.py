@@ -46,6 +46,10 @@ def test_seeded_chaos(first):
             raise AssertionError(f"replay: scripts/run_chaos.py 1 --first {seed}") from error
 
 
+def test_a_healing_call_that_fails_does_not_end_the_calls_to_a_listed_neighbor():
+    Chaos(7859).run()
+
+
 def test_a_seed_replays_the_same_history():
     def history():
         chaos = Chaos(5)

@@ -388,7 +388,7 @@ class Neighborhood:
         self._journal.event(self._position.period, "absent", peer=link.name, cause="no answer")
         line, link.fallback = link.fallback, None
         if line is not None:
-            if link.phase is Phase.CALLING and link.lost_s is None:
+            if link.phase is Phase.CALLING and link.cause == "healed":
                 self._forget(link)
             self._call_heirs(healing.next_in_line(line), now_s)
 
@@ -399,7 +399,9 @@ class Neighborhood:
             known = self.links.get(address)
             if address == self._me.address or (known and known.counts_at(period)):
                 continue
-            link = self.call(address, now_s, "healed")
+            # A call that was under way for a reason of its own must outlast this one.
+            standing = known and known.wanted and known.phase is not Phase.LIVE
+            link = self.call(address, now_s, known.cause if known and standing else "healed")
             if link.phase is not Phase.LIVE:
                 link.due, link.give_up_s = period, now_s + self._timing.timeout_s
                 link.fallback = line
