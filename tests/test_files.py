@@ -335,3 +335,8 @@ def test_a_mangled_file_gives_a_graph_or_a_clean_error(name, cuts):
         assert load(content, name).network.ids
     with contextlib.suppress(InputError):
         assert len(states(content, name=name)) == 3
+
+
+def test_a_labelled_matrix_whose_last_label_is_a_number_is_no_edge_list():
+    content = ",ZÜRICH,NEW YORK,007\nZürich,0,1,0\nNew York,1,0,1\n007,0,1,0\n"
+    assert edges(load(content)) == {("New York", "Zürich"), ("007", "New York")}

@@ -47,7 +47,7 @@ def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
             return table, None
         if labelled := _labelled_both_ways(first, body):
             return labelled
-        if len(first) == len(table.rows) + 1 and not is_number(table.rows[-1][0]):
+        if len(first) == len(table.rows) + 1 and not all(is_number(row[0]) for row in table.rows):
             labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
             if _is_square(table.rows):
                 return table, labels
