@@ -18,6 +18,7 @@ from lab import CONFIGS, PAPER, eventually
 from lqmesh.cluster.helper import Helper
 from lqmesh.cluster.plan import agent_configs
 from lqmesh.scenario.loading import load_scenario
+from lqmesh_agent import channel
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -143,5 +144,5 @@ def test_a_helper_has_its_last_message_before_it_is_let_go():
     helper = Slow(queue.SimpleQueue())
     helper.send("detach")
     helper.disconnect()
-    assert written[0] == msgpack.packb({"kind": "detach"})
+    assert written[0] == channel.encode("detach")
     stopped.set()

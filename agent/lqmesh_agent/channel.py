@@ -1,13 +1,13 @@
-"""A stream of msgpack maps over a pipe, between a process and the one that started it."""
+"""Msgpack maps, each behind its length, between a process and the one that started it."""
 
 import os
 import select
-import subprocess
-import sys
 from contextlib import suppress
-from typing import IO, Any
+from typing import Any
 
-import msgpack
+from msgpack import unpackb
+
+from lqmesh_agent.wire import pack
 
 Message = dict[str, Any]
 
@@ -18,18 +18,46 @@ GREETING = b"\n--- lqmesh speaks ---\n"
 SINGLE_THREADED = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
+LENGTH_BYTES = 4
+
+
+def encode(kind: str, **fields: Any) -> bytes:
+    body = pack({"kind": kind, **fields})
+    return len(body).to_bytes(LENGTH_BYTES) + body
+
+
+class Decoder:
+    """Cuts a stream into its messages.
+
+    msgpack's own Unpacker takes 40 kB. With one for each agent, a keeper would grow fivefold, and
+    each fork would be slower than the last.
+    """
+
+    def __init__(self) -> None:
+        self._pending = bytearray()
+
+    def feed(self, data: bytes) -> list[Message]:
+        """Return the messages that `data` completes."""
+        pending, messages = self._pending, []
+        pending += data
+        while len(pending) >= (end := LENGTH_BYTES + int.from_bytes(pending[:LENGTH_BYTES])):
+            messages.append(unpackb(pending[LENGTH_BYTES:end]))
+            del pending[:end]
+        return messages
+
+
 class Channel:
     def __init__(self, read_fd: int, write_fd: int) -> None:
         self._read_fd = read_fd
         self._write_fd = write_fd
-        self._unpacker = msgpack.Unpacker(read_size=4096)
+        self._decoder = Decoder()
 
     def fileno(self) -> int:
         return self._read_fd
 
     def send(self, kind: str, **fields: Any) -> None:
         """Send, unless the other end is gone, which `receive` reports."""
-        data = memoryview(msgpack.packb({"kind": kind, **fields}))
+        data = encode(kind, **fields)
         with suppress(OSError):
             while data:
                 data = data[os.write(self._write_fd, data) :]
@@ -47,28 +75,7 @@ class Channel:
             data = os.read(self._read_fd, 1 << 16)
         except OSError:
             data = b""
-        if not data:
-            return None
-        self._unpacker.feed(data)
-        return list(self._unpacker)
-
-
-def python_command(module: str) -> list[str]:
-    # -P keeps a user's random.py or zmq.py in the working directory from being imported.
-    return [sys.executable, "-P", "-m", module]
-
-
-def start_process(
-    command: list[str], log: IO[bytes] | int | None = None
-) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        command,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=log,
-        env=os.environ | SINGLE_THREADED,
-        start_new_session=True,  # Ctrl-C reaches the launcher alone, which stops all in order
-    )
+        return self._decoder.feed(data) if data else None
 
 
 def parent_channel() -> Channel:

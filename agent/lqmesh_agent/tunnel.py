@@ -10,13 +10,13 @@ import subprocess
 import threading
 from contextlib import suppress
 
-from lqmesh_agent import channel
+from lqmesh_agent.processes import python_command, start_process
 
 _keepers: dict[str, subprocess.Popen[bytes]] = {}
 
 
 def start(token: str) -> None:
-    keeper = _keepers[token] = channel.start_process(channel.python_command("lqmesh_agent.keeper"))
+    keeper = _keepers[token] = start_process(python_command("lqmesh_agent.keeper"))
 
     def reap() -> None:
         keeper.wait()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from operator import call
 from typing import Any, NamedTuple, TypeVar
 
-from msgpack import packb, unpackb
+from msgpack import Packer, unpackb
 
 VERSION = 1
 
@@ -13,7 +13,6 @@ MAX_STATE_SIZE = 4096
 MAX_TEXT_LENGTH = 256
 MAX_MAGNITUDE = 1e150
 """The largest state on the wire: sums and squares of such numbers stay finite."""
-
 SAMPLE_TOPIC = b"S"
 LINK_TOPIC = b"L"
 HELLO_TOPIC = b"W"
@@ -193,9 +192,17 @@ TOPIC_BYTES = len(link_topic(0))
 """The width of the topic of a sample, and of a message for one agent."""
 
 
+def make_packer() -> Callable[[Any], bytes]:
+    """Return a packer whose buffer starts small. By default, each maps a quarter of a megabyte."""
+    return Packer(buf_size=256).pack  # type: ignore[call-arg]  # the stubs predate msgpack 1.1
+
+
+def pack(value: Any) -> bytes:
+    return make_packer()(value)
+
+
 def encode(topic: bytes, message: Message) -> bytes:
-    body: bytes = packb([VERSION, type(message).__name__.lower(), *message])
-    return topic + body
+    return topic + pack([VERSION, type(message).__name__.lower(), *message])
 
 
 def decode(body: bytes) -> Message:
@@ -241,8 +248,7 @@ def sample_prefix(run: str, agent_id: str, incarnation: int) -> bytes:
     A sample is [version, run, id, incarnation, [period, state, clock]]. Only the last item ever
     changes, so the hot path packs and unpacks that alone, and compares the rest as bytes.
     """
-    header: bytes = packb([VERSION, run, agent_id, incarnation, None])
-    return sample_topic(incarnation) + header[:-1]
+    return sample_topic(incarnation) + pack([VERSION, run, agent_id, incarnation, None])[:-1]
 
 
 def stray_sample(frame: bytes) -> BadMessage:

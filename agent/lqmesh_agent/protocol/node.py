@@ -4,8 +4,6 @@ from collections import deque
 from math import inf, nan
 from typing import Any
 
-from msgpack import Packer
-
 from lqmesh_agent import wire
 from lqmesh_agent.config import NEVER, AgentConfig, Event
 from lqmesh_agent.plants import Body, Diverged, PlantFailure
@@ -47,7 +45,7 @@ class Node:
         self._timing = config.timing
         self._gated = gated
         self._events = deque(sorted(config.events, key=lambda event: event.period))
-        self._prefix, self._pack = wire.sample_prefix(*me[:3]), Packer().pack
+        self._prefix, self._pack = wire.sample_prefix(*me[:3]), wire.make_packer()
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s

@@ -43,7 +43,7 @@ class Viewer:
         import subprocess
 
         from lqmesh.cluster.helper import Inbox, LocalHelper
-        from lqmesh_agent.channel import python_command
+        from lqmesh_agent.processes import python_command
 
         inbox: Inbox = queue.SimpleQueue()
         helper = LocalHelper(python_command("lqmesh.views.web.server"), inbox, subprocess.DEVNULL)

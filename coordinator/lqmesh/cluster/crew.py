@@ -15,13 +15,14 @@ from lqmesh.cluster.hosts import LOCAL, LOGIN_S, Host
 from lqmesh.cluster.registry import Member
 from lqmesh.wording import some
 from lqmesh_agent import __version__
-from lqmesh_agent.channel import Message, python_command
+from lqmesh_agent.channel import Message
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.keys import Key
 from lqmesh_agent.model import Model
 from lqmesh_agent.notices import printable
 from lqmesh_agent.plants import modules_for
+from lqmesh_agent.processes import python_command
 from lqmesh_agent.sites import HALT_GRACE_S, Site
 
 START_S = 3.0 * LOGIN_S

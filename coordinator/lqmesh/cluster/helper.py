@@ -7,11 +7,10 @@ from collections import deque
 from contextlib import suppress
 from typing import IO, Any
 
-import msgpack
-
 from lqmesh_agent import channel
 from lqmesh_agent.channel import Message
 from lqmesh_agent.notices import printable
+from lqmesh_agent.processes import start_process
 
 Inbox = queue.SimpleQueue[tuple["Helper", Message]]
 FLUSH_S = 30.0
@@ -31,7 +30,7 @@ class Helper:
 
     def send(self, kind: str, **fields: Any) -> None:
         """Queue a message. A thread writes it, so that a stalled host never blocks the caller."""
-        self._outgoing.put(msgpack.packb({"kind": kind, **fields}))
+        self._outgoing.put(channel.encode(kind, **fields))
 
     def release(self) -> None:
         """Close the line, which ends the process unless it has been detached."""
@@ -65,7 +64,7 @@ class Helper:
                 return
 
     def _listen(self) -> None:
-        unpacker, preamble = msgpack.Unpacker(), bytearray()
+        decoder, preamble = channel.Decoder(), bytearray()
         greeted = False
         try:
             while (data := self._read()) is not None:
@@ -73,8 +72,7 @@ class Helper:
                     preamble = preamble[-MAX_PREAMBLE_BYTES:] + data
                     _, greeting, rest = preamble.partition(channel.GREETING)
                     greeted, data = bool(greeting), bytes(rest)
-                unpacker.feed(data)
-                for message in unpacker:
+                for message in decoder.feed(data):
                     self._inbox.put((self, message))
         finally:
             self.gone = True
@@ -84,7 +82,7 @@ class Helper:
 
 class LocalHelper(Helper):
     def __init__(self, command: list[str], inbox: Inbox, log: IO[bytes] | int | None) -> None:
-        self._process = channel.start_process(command, log)
+        self._process = start_process(command, log)
         self.pid = self._process.pid
         super().__init__(inbox)
 
