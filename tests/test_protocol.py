@@ -2,6 +2,7 @@
 
 import math
 import random
+import struct
 
 import msgpack
 import numpy as np
@@ -185,11 +186,10 @@ def linked_pair():
     return network, *pair
 
 
-def sample(sender, period, state, clock=None, **header):
+def sample(sender, period, *state, clock=-1.0, **header):
     hello = sender.hello._replace(**header)
-    return wire.sample_topic(hello.incarnation) + msgpack.packb(
-        [wire.VERSION, *hello[:3], [period, state, clock]]
-    )
+    numbers = struct.pack(f"<qd{len(state)}d", period, clock, *state)
+    return wire.sample_topic(hello.incarnation) + msgpack.packb([wire.VERSION, *hello[:3], numbers])
 
 
 @pytest.mark.parametrize(
@@ -197,13 +197,13 @@ def sample(sender, period, state, clock=None, **header):
     [
         ("malformed", lambda b, k: b"S\xc1"),
         ("malformed", lambda b, k: b""),
-        ("malformed", lambda b, k: sample(b, k, "9")),
-        ("malformed", lambda b, k: sample(b, k, [9.0, 9.0])),
+        ("malformed", lambda b, k: sample(b, k, 9.0)[:-1]),
+        ("malformed", lambda b, k: sample(b, k, 9.0, 9.0)),
         ("malformed", lambda b, k: sample(b, -1, 9.0)),
         ("malformed", lambda b, k: sample(b, k, 9.0, clock=math.inf)),
         ("non_finite", lambda b, k: sample(b, k, math.nan)),
         ("non_finite", lambda b, k: sample(b, k, 1e308)),
-        ("oversized", lambda b, k: sample(b, k, [9.0] * 100_000)),
+        ("oversized", lambda b, k: sample(b, k, *[9.0] * 100_000)),
         ("foreign", lambda b, k: sample(b, k, 9.0, run="other")),
         ("foreign", lambda b, k: sample(b, k, 9.0, incarnation=1)),
         ("replayed", lambda b, k: sample(b, k - 1, 9.0)),

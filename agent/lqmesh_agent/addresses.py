@@ -7,7 +7,6 @@ import os
 import socket
 import stat
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import zmq
@@ -20,11 +19,8 @@ BACKLOG = 4096
 class Listener(NamedTuple):
     endpoint: str
     socket: socket.socket
-
-    @property
-    def path(self) -> Path | None:
-        ipc = self.endpoint.startswith("ipc://")
-        return Path(self.endpoint.removeprefix("ipc://")) if ipc else None
+    path: str | None = None
+    """The file of an ipc socket."""
 
 
 def normalize(text: str) -> str:
@@ -99,4 +95,4 @@ def _listen_ipc(address: str) -> Listener:
     except OSError:
         server.close()
         raise
-    return Listener(address, server)
+    return Listener(address, server, path)

@@ -16,6 +16,7 @@ from lqmesh_agent.errors import InputError, LqmeshError
 from lqmesh_agent.lifeline import Lifeline
 from lqmesh_agent.runtime import run_agent
 from lqmesh_agent.scheduling import Seat
+from lqmesh_agent.signals import StopSignals
 from lqmesh_agent.sites import Site
 from lqmesh_agent.transport import Transport
 
@@ -34,7 +35,7 @@ def live(site: Site, berth: Berth, lifeline_fd: int, seat: Seat | None) -> NoRet
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
             config = AgentConfig.from_plain(msgpack.unpackb(orders[0]["config"]))
-            run_agent(config, transport, lifeline)
+            run_agent(config, transport, lifeline, StopSignals.of_fork())
         status = 0
     except BaseException as error:
         plain = isinstance(error, LqmeshError)

@@ -13,12 +13,12 @@ import shutil
 import signal
 import socket
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
-from lqmesh_agent import __version__, berths, child, notices, probes, scheduling
+from lqmesh_agent import __version__, berths, child, notices, probes, rehearsal, scheduling
 from lqmesh_agent.channel import SINGLE_THREADED, Channel, Message, parent_channel
 from lqmesh_agent.errors import LqmeshError
 from lqmesh_agent.keys import Key
@@ -60,7 +60,7 @@ class Cradle(NamedTuple):
 class Child:
     pid: int
     address: str
-    files: list[Path]
+    files: list[str]
     line: socket.socket
     channel: Channel
     result: Message = field(default_factory=dict)
@@ -155,7 +155,8 @@ class Keeper:
         del self._children[agent.pid]
         status = os.waitstatus_to_exitcode(os.waitpid(agent.pid, 0)[1])
         for path in agent.files:
-            path.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.unlink(path)
         result: Message = agent.result | {"kind": "exit", "pid": agent.pid, "status": status}
         if not self._detached:
             self._report(**result)
@@ -195,6 +196,8 @@ class Keeper:
     def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
         for module in preload:
             importlib.import_module(module)
+        if count >= rehearsal.WORTHWHILE_FORKS:
+            rehearsal.rehearse(berths.local_berths(self._site.path))
         free, seats, forked = self._berths(), scheduling.seats(count, lockstep), []
         for first in range(0, count, FORKS_AT_ONCE):
             batch = seats[first : first + FORKS_AT_ONCE]
@@ -224,7 +227,7 @@ class Keeper:
     def _adopt(self, pid: int, cradle: Cradle) -> Child:
         berth, ours, theirs, _ = cradle
         theirs.close()
-        files = [self._site.path / f"{pid}.alive"]
+        files = [f"{self._site.path}/{pid}.alive"]
         for listener in berth.listeners:
             listener.socket.close()
             files += filter(None, [listener.path])

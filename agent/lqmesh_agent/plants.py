@@ -1,6 +1,6 @@
 """What the protocol controls, and the paper's own agent, which needs no numpy."""
 
-import math
+from math import exp, fsum, inf
 from typing import Any
 
 from lqmesh_agent.config import AgentConfig
@@ -26,7 +26,7 @@ class Body:
     state: Any
     extras: list[float] | None = None
     """More numbers for the present row: see `Model.extra_size`."""
-    watch_s = math.inf
+    watch_s = inf
     """How often to ask for a `failure`."""
 
     def sample(self, period_index: int, degree: int) -> State:
@@ -60,6 +60,7 @@ class Integrator(Body):
 
     def __init__(self, config: AgentConfig) -> None:
         self.state = config.state[0] if len(config.state) == 1 else list(config.state)
+        self.extras = None  # a class attribute is slower to look up
         self._period = config.timing.period
         self._solve(config.model)
 
@@ -71,7 +72,7 @@ class Integrator(Body):
         state = self.state
         samples.append(state)
         # fsum rounds once, so the order of the neighbors cannot change a single bit.
-        reference = math.fsum(samples) / len(samples)
+        reference = fsum(samples) / len(samples)
         self.state = reference + self._decay * (state - reference)
         return reference
 
@@ -83,7 +84,7 @@ class Integrator(Body):
 
     def _solve(self, model: Model) -> None:
         self._model, self._gain = model, tracking_gain(model.q, model.r, model.alpha)
-        self._decay = math.exp(self._gain * self._period)
+        self._decay = exp(self._gain * self._period)
 
 
 class VectorIntegrator(Integrator):
@@ -91,7 +92,7 @@ class VectorIntegrator(Integrator):
 
     def step(self, samples: list[Any]) -> State:
         samples.append(self.state)
-        reference = [math.fsum(column) / len(samples) for column in zip(*samples, strict=True)]
+        reference = [fsum(column) / len(samples) for column in zip(*samples, strict=True)]
         self.state = [a + self._decay * (x - a) for x, a in zip(self.state, reference, strict=True)]
         return reference
 

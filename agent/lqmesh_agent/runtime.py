@@ -21,11 +21,8 @@ from lqmesh_agent.protocol.node import Node
 from lqmesh_agent.protocol.output import Dial, Exit, HangUp, Notice
 from lqmesh_agent.scheduling import queueing_delay_s
 from lqmesh_agent.signals import StopSignals
+from lqmesh_agent.sprint import Sprinter
 from lqmesh_agent.transport import Transport, drain
-
-MAX_SPRINT_S = 0.2
-"""How long a lockstep agent listens to its neighbors alone, before it looks at all else."""
-MIN_STALL_S = 0.02
 
 
 def _random_token() -> int:
@@ -56,24 +53,27 @@ class Runtime:
         transport.announce(me)
         self._node.neighborhood.slack_s = queueing_delay_s
         self._node.neighborhood.known_as = self._transport.dialer.known_as
-        self._exit: Exit | None = None
+        self.exit: Exit | None = None
         self._paused_until_s = 0.0
-        self._watched_s = self._sprinted_s = monotonic()
-        self._sprinted_period = config.first_period - 1
+        self._watched_s = monotonic()
+        self._sprinter = Sprinter(self._node, transport, timing)
         self._sockets = [(transport.subscriber, zmq.POLLIN), (transport.publisher, zmq.POLLIN)]
+        self._carry_out()
 
     def run(self) -> Exit:
+        with closing(self):
+            while self.exit is None:
+                self.turn()
+                self._sprint()
+        return self.exit
+
+    def close(self) -> None:
         try:
-            self._carry_out()
-            while self._exit is None:
-                self._turn()
-                while self._may_sprint() and self._sprint():
-                    self._turn(wait=False)
-            self._lifeline.tell_once("result", **self.status(), **self._exit._asdict())
+            if self.exit:
+                self._lifeline.tell_once("result", **self.status(), **self.exit._asdict())
         finally:
             self._body.close()
             self._transport.close()
-        return self._exit
 
     @property
     def neighbors(self) -> list[str]:
@@ -96,41 +96,16 @@ class Runtime:
             "counts": dict(node.journal.counts),
         } | self._body.describe()
 
-    def _may_sprint(self) -> bool:
-        node = self._node
-        steady = node.roster.missing and not (node.roster.barriers or node.neighborhood.closed)
-        stepping = node.position.period > self._sprinted_period
-        return bool(steady and stepping and not (node.position.paced or self._faults or self._exit))
+    def _sprint(self) -> None:
+        """Skip the turns for as long as nothing but samples needs attention."""
+        node, sprinter = self._node, self._sprinter
+        while not (self._faults or self.exit) and sprinter.may_run and sprinter.run():
+            if (now_s := monotonic()) >= node.deadline_s or self._poll(self._sockets[1:], 0.0):
+                break
+            self._lifeline.share_counts(node.journal.counts, now_s)
+        self._carry_out()
 
-    def _sprint(self) -> bool:
-        """Block on the neighbors alone, which costs far less than a poll; say if they kept up."""
-        node, subscriber = self._node, self._transport.subscriber
-        receive, frames, actions = node.receive, node.output.frames, node.output.actions
-        recv, send = subscriber.recv, self._transport.send
-        span_s = min(MAX_SPRINT_S, self._config.timing.pulse_s)
-        began_s, first = monotonic(), node.position.period
-        # A wait of several steps' time may mean a dead neighbor, which only the other socket shows.
-        step_s = (began_s - self._sprinted_s) / (first - self._sprinted_period)
-        subscriber.set(zmq.RCVTIMEO, round(1000 * min(span_s, max(MIN_STALL_S, 10 * step_s))))
-        self._sprinted_s, self._sprinted_period, until_s = began_s, first, began_s + span_s
-        try:
-            while not actions:
-                frame = recv()
-                now_s = monotonic()
-                receive(frame, now_s)
-                while frames:
-                    send(frames.pop(0))
-                if now_s > until_s:
-                    if now_s >= node.deadline_s or self._poll(self._sockets[1:], 0.0):
-                        break
-                    until_s = now_s + span_s
-        except zmq.Again:
-            return False
-        finally:
-            self._carry_out()
-        return True
-
-    def _turn(self, wait: bool = True) -> None:
+    def turn(self, wait: bool = True) -> None:
         """Wait for any input or the next deadline, and handle all that there is."""
         node, transport, lifeline = self._node, self._transport, self._lifeline
         deadline_s = min(node.deadline_s, self._watched_s + self._body.watch_s)
@@ -168,8 +143,9 @@ class Runtime:
 
     def _poll(self, sockets: list[Any], deadline_s: float) -> dict[Any, int]:
         """Wait for some sockets, a signal or the keeper."""
-        pipes: Any = filter(None, (self._signals, self._lifeline.channel))
-        sources = sockets + [(pipe.fileno(), zmq.POLLIN) for pipe in pipes]
+        sources = [*sockets, (self._signals.fileno(), zmq.POLLIN)]
+        if channel := self._lifeline.channel:
+            sources.append((channel.fileno(), zmq.POLLIN))
         wait_s = min(deadline_s - monotonic(), 3600.0)
         if 0 < wait_s < 0.001:
             time.sleep(wait_s)  # a poll counts whole milliseconds, too coarse for a boundary
@@ -220,7 +196,7 @@ class Runtime:
         elif verb == "tune":
             complaint = self._tune(argument)
         elif verb == "kill":
-            self._exit = Exit("killed", "command")  # after the reply has left
+            self.exit = Exit("killed", "command")  # after the reply has left
         elif verb != "status":
             raise wire.BadMessage("malformed")
         reply = wire.Reply(*self._me[:3], self.status() | {"complaint": complaint})
@@ -254,7 +230,7 @@ class Runtime:
             elif order["kind"] == "abandon":
                 self._paused_until_s = 0.0
                 node.journal.flush()
-                self._exit = Exit("halted")
+                self.exit = Exit("halted")
 
     def _carry_out(self) -> None:
         output, transport = self._node.output, self._transport
@@ -278,7 +254,7 @@ class Runtime:
                 case Event(duration_s=seconds, cut_off=senders) if self._faults:
                     self._faults.cut(senders, monotonic() + seconds)
                 case Exit() as ending:
-                    self._exit = ending
+                    self.exit = ending
 
     def _pause(self, seconds: float) -> None:
         """Play a stopped process: no frame is read or sent, while the connections stay open."""
@@ -288,13 +264,12 @@ class Runtime:
 
 
 def run_agent(
-    config: AgentConfig, transport: Transport, lifeline: Lifeline
-) -> tuple[Exit, dict[str, Any]]:
-    """Be an agent until its end or a stop signal; return how it ended, and its last status."""
-    stop = StopSignals.of_process()
+    config: AgentConfig, transport: Transport, lifeline: Lifeline, stop: StopSignals
+) -> tuple[Exit, Runtime]:
+    """Be an agent until its end or a stop signal, and return how it ended."""
     with closing(make_body(config)) as body:
         runtime = Runtime(config, body, transport, lifeline, stop)
         ending = runtime.run()
     if ending.ending == "killed":
         os.kill(os.getpid(), signal.SIGKILL)
-    return ending, runtime.status()
+    return ending, runtime

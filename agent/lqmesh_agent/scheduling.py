@@ -19,8 +19,8 @@ def cores() -> list[int]:
 def queueing_delay_s() -> float:
     """Return how long a runnable process may have to wait for a core just now."""
     runnable = os.getloadavg()[0]
-    with suppress(OSError), open("/proc/loadavg") as file:
-        runnable = max(runnable, int(file.read().split()[3].split("/")[0]))
+    with suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as file:
+        runnable = max(runnable, int(file.read(64).split()[3].split(b"/")[0]))
     return TURN_S * runnable / len(cores())
 
 

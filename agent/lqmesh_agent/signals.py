@@ -23,10 +23,16 @@ class StopSignals:
     @classmethod
     def of_process(cls) -> Self:
         """Take over the process's own signals, which only its main thread may do."""
-        signals = cls()
-        signal.set_wakeup_fd(signals._write_fd, warn_on_full_buffer=False)
+        signals = cls.of_fork()
         for number in heeded_signals():
             signal.signal(number, lambda *_: None)
+        return signals
+
+    @classmethod
+    def of_fork(cls) -> Self:
+        """Take over the signals in the child of a process that had taken over its own."""
+        signals = cls()
+        signal.set_wakeup_fd(signals._write_fd, warn_on_full_buffer=False)
         return signals
 
     def fileno(self) -> int:

@@ -48,7 +48,7 @@ class Site:
 
     def enlist(self) -> int:
         """Mark this process as alive until it ends, and return the lock's descriptor."""
-        descriptor = os.open(self.path / f"{os.getpid()}.alive", os.O_CREAT | os.O_RDWR, 0o600)
+        descriptor = os.open(f"{self.path}/{os.getpid()}.alive", os.O_CREAT | os.O_RDWR, 0o600)
         fcntl.flock(descriptor, fcntl.LOCK_EX)
         return descriptor
 

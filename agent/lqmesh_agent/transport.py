@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -29,11 +31,12 @@ Upstream = Literal["arrived", "departed", "observer", "command", "junk", "forbid
 
 def make_socket(context: zmq.Context[Any], kind: int) -> Socket:
     socket: Socket = context.socket(kind)
-    socket.linger = 0
+    socket.set(zmq.LINGER, 0)
     # Above the protocol's limit, so that an oversized frame is counted, not a cut connection.
-    socket.maxmsgsize = 16 * wire.MAX_FRAME_BYTES
-    socket.reconnect_ivl, socket.reconnect_ivl_max = 10, 400
-    socket.tcp_keepalive = 1
+    socket.set(zmq.MAXMSGSIZE, 16 * wire.MAX_FRAME_BYTES)
+    socket.set(zmq.RECONNECT_IVL, 10)
+    socket.set(zmq.RECONNECT_IVL_MAX, 400)
+    socket.set(zmq.TCP_KEEPALIVE, 1)
     return socket
 
 
@@ -75,7 +78,7 @@ class Dialer:
         if address in self.endpoints or (endpoint := self._endpoint(address)) in self._addresses:
             return
         # Options hold for the connections made after them. A private directory needs no key.
-        self._socket.ipv6 = endpoint.startswith("tcp://[")
+        self._socket.set(zmq.IPV6, endpoint.startswith("tcp://["))
         if self._key and endpoint.startswith("tcp://"):
             self._key.apply_as_client(self._socket)
         elif self._key:
@@ -107,17 +110,17 @@ class Dialer:
 class Transport:
     def __init__(self, berth: Berth) -> None:
         self._context: zmq.Context[Socket] = zmq.Context()
-        self._context.max_sockets = 16
+        self._context.set(zmq.MAX_SOCKETS, 16)
         self._paths = [listener.path for listener in berth.listeners if listener.path]
         self._hellos: Counter[bytes] = Counter()
         self._gatekeeper: Gatekeeper | None = None
         self.publisher = make_socket(self._context, zmq.XPUB)
-        self.publisher.xpub_verboser = 1
+        self.publisher.set(zmq.XPUB_VERBOSER, 1)
         for listener in berth.listeners:
             if berth.key and not listener.path:
                 self._guard(berth.key)
             listener.socket.setblocking(False)
-            self.publisher.use_fd = listener.socket.detach()
+            self.publisher.set(zmq.USE_FD, listener.socket.detach())
             self.publisher.bind(listener.endpoint)
         self.subscriber = make_socket(self._context, zmq.SUB)
         self.dialer = Dialer(self.subscriber, berth.key, berth.shortcuts)
@@ -141,11 +144,14 @@ class Transport:
 
     def _stamped_frames(self) -> Iterator[tuple[bytes, object]]:
         """Yield each frame from a subscriber with its role, which is None where no key is asked."""
+        if self._gatekeeper is None:
+            yield from zip(drain(self.publisher), repeat(None))
+            return
         with suppress(zmq.Again):
             for _ in range(MAX_DRAIN):
                 frame, role = self.publisher.recv(zmq.DONTWAIT, copy=False), None
                 with suppress(zmq.ZMQError):
-                    role = frame.get("User-Id") if self._gatekeeper else None
+                    role = frame.get("User-Id")
                 yield frame.bytes, role
 
     def upstream(self) -> Iterator[tuple[Upstream, bytes]]:
@@ -174,7 +180,7 @@ class Transport:
         """Close, after the last reports have had a bounded time to leave."""
         for path in self._paths:
             with suppress(OSError):
-                path.unlink()
+                os.unlink(path)
         self.subscriber.close()
         self.publisher.close(linger=LINGER_MS)
         if self._gatekeeper:

@@ -192,13 +192,11 @@ TOPIC_BYTES = len(link_topic(0))
 """The width of the topic of a sample, and of a message for one agent."""
 
 
-def make_packer() -> Callable[[Any], bytes]:
-    """Return a packer whose buffer starts small. By default, each maps a quarter of a megabyte."""
-    return Packer(buf_size=256).pack  # type: ignore[call-arg]  # the stubs predate msgpack 1.1
-
-
 def pack(value: Any) -> bytes:
-    return make_packer()(value)
+    """Pack with a buffer that starts small. msgpack's `packb` maps 256 kB for each call."""
+    packer = Packer(buf_size=256)  # type: ignore[call-arg]  # the stubs predate msgpack 1.1
+    packed: bytes = packer.pack(value)
+    return packed
 
 
 def encode(topic: bytes, message: Message) -> bytes:
@@ -240,22 +238,6 @@ def other_version(body: bytes) -> tuple[int, int] | None:
         return None
     valid = _count(version) and _count(incarnation) and version != VERSION
     return (version, incarnation) if valid else None
-
-
-def sample_prefix(run: str, agent_id: str, incarnation: int) -> bytes:
-    """Return the bytes that start each sample of one agent, its topic included.
-
-    A sample is [version, run, id, incarnation, [period, state, clock]]. Only the last item ever
-    changes, so the hot path packs and unpacks that alone, and compares the rest as bytes.
-    """
-    return sample_topic(incarnation) + pack([VERSION, run, agent_id, incarnation, None])[:-1]
-
-
-def stray_sample(frame: bytes) -> BadMessage:
-    """Say what is wrong with a sample that does not start as any neighbor's does."""
-    if len(frame) > MAX_FRAME_BYTES:
-        return BadMessage("oversized")
-    return BadMessage("malformed" if sender_of(frame) is None else "foreign")
 
 
 def check_state(state: Any, size: int) -> None:

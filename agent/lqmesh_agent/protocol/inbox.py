@@ -2,17 +2,14 @@
 
 from typing import Any
 
-from msgpack import unpackb
-
 from lqmesh_agent import wire
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.protocol.link import MAX_SAMPLES, PRUNE_AT_SAMPLES, Link, Phase
 from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.protocol.roster import Roster
-from lqmesh_agent.wire import MAX_FRAME_BYTES, MAX_MAGNITUDE, TOPIC_BYTES
-
-_LIVE = Phase.LIVE  # an enum's attribute is slow to look up
+from lqmesh_agent.samples import NO_CLOCK
+from lqmesh_agent.wire import MAX_MAGNITUDE
 
 
 class Inbox:
@@ -22,35 +19,41 @@ class Inbox:
         self, state_size: int, neighborhood: Neighborhood, roster: Roster, position: Position
     ) -> None:
         self._state_size = state_size
-        self._scalar = state_size == 1
-        self._senders = neighborhood.by_topic
+        self._offset, self._unpack = neighborhood.layout.offset, neighborhood.layout.unpack
+        self._senders = neighborhood.by_prefix
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
 
     def take(self, frame: bytes, now_s: float) -> None:
-        """This runs for every sample, so it does its checks in line."""
-        link = self._senders.get(frame[:TOPIC_BYTES])
-        if link is None or not frame.startswith(link.prefix) or len(frame) > MAX_FRAME_BYTES:
+        """Each instruction here counts, since hundreds of agents on a host all wake to cold caches."""
+        offset, unpack = self._offset, self._unpack
+        link = self._senders.get(frame[:offset])
+        if link is None:
             self._take_other(frame, now_s)
             return
-        try:
-            period, state, clock = unpackb(frame[len(link.prefix) :])
-        except Exception:  # msgpack's errors share no base class
-            raise wire.BadMessage("malformed") from None
-        if type(period) is not int or not 0 <= period < NEVER:
-            raise wire.BadMessage("malformed")
-        if not (self._scalar and type(state) is float and abs(state) <= MAX_MAGNITUDE):
+        period, clock, state = unpack(frame, offset)
+        if type(state) is not float or not abs(state) <= MAX_MAGNITUDE:
             wire.check_state(state, self._state_size)
-        if clock is not None and not wire.is_seconds(clock):
+        position = self._position
+        ahead = period - position.period
+        if link.in_use and period > link.peer_period and 0 <= ahead <= 1 and not position.paced:
+            # In lockstep nearly every sample is such a one: new, and used in the next two steps.
+            link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
+            if not ahead:
+                self._roster.missing.discard(link)
+        else:
+            self._take_sample(link, period, clock, state, now_s)
+
+    def _take_sample(self, link: Link, period: int, clock: float, state: Any, now_s: float) -> None:
+        if period >= NEVER or not (clock == NO_CLOCK or wire.is_seconds(clock)):
             raise wire.BadMessage("malformed")
         if period in link.samples or period < link.oldest_period:
             raise wire.BadMessage("replayed")
-        if link.phase is _LIVE:
+        if link.phase is Phase.LIVE:
             link.heard_s = now_s
-            if period > link.peer_period:
-                link.peer_period = period
-            if clock is not None:
+            link.peer_period = max(link.peer_period, period)
+            if clock != NO_CLOCK:
                 self._position.follow(clock, now_s)
             if link in self._roster.barriers:
                 self._neighborhood.changed = True
@@ -58,8 +61,8 @@ class Inbox:
 
     def _take_other(self, frame: bytes, now_s: float) -> None:
         if frame.startswith(wire.SAMPLE_TOPIC):
-            raise wire.stray_sample(frame)
-        message = wire.decode(frame[TOPIC_BYTES:])
+            raise self._neighborhood.layout.complaint(frame)
+        message = wire.decode(frame[wire.TOPIC_BYTES :])
         if isinstance(message, wire.Refusal):
             self._neighborhood.refused(message)
             return

@@ -1,9 +1,9 @@
 """What an agent tells observers: batches of rows and events, bounded in size and age."""
 
 import math
-import struct
+import sys
+from array import array
 from collections import Counter, deque
-from itertools import chain
 from typing import Any
 
 from lqmesh_agent import wire
@@ -30,13 +30,12 @@ class Journal:
             self._max_age_s = PACED_AGE_S if me.period / me.speed < PACED_AGE_S else 0.0
         self._output = output
         self._sequence = 0
-        self._first_period = 0
+        self._first_period = self._last_period = 0
         self._neighbors: list[int] = []
-        self._states: list[Any] = []
-        self._references: list[Any] = []
-        self._lateness_s: list[float] = []
-        self.extras: list[float] = []
+        self._states, self._references, self._lateness_s = array("d"), array("d"), array("d")
+        self.extras = array("d")
         """The further numbers of each row, to be added before the row itself."""
+        self._add: Any = array.append if state_size == 1 else array.extend
         self._held: list[Any] = []
         self._events: list[Any] = []
         # An observer cannot subscribe to a newcomer before it exists, so the start is kept.
@@ -49,13 +48,13 @@ class Journal:
             self._neighbors = incarnations
 
     def row(self, period: int, state: wire.State, reference: wire.State, now_s: float) -> None:
-        states = self._states
-        if not states:
-            self._first_period = period
+        if not self._states:
+            self._first_period, self._last_period = period, period + self._max_rows - 1
             self.due_s = min(self.due_s, now_s + self._max_age_s)
-        states.append(state)
-        self._references.append(reference)
-        if len(states) >= self._max_rows or len(self._held) >= BATCH_NOTES:
+        add = self._add
+        add(self._states, state)
+        add(self._references, reference)
+        if period >= self._last_period or now_s > self.due_s:
             self.flush()
 
     def last_row(self, period: int, state: wire.State, now_s: float) -> None:
@@ -70,6 +69,8 @@ class Journal:
     def held(self, period: int, incarnation: int, used_period: int | None) -> None:
         self.counts["held_samples"] += 1
         self._held.append([period, incarnation, used_period])
+        if len(self._held) >= BATCH_NOTES:
+            self.due_s = -math.inf  # not flushed here, since the row is yet to come
 
     def event(self, period: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
         self._events.append([period, kind, detail])
@@ -88,10 +89,10 @@ class Journal:
             self._sequence,
             self._first_period,
             self._neighbors,
-            self._pack_states(self._states),
-            self._pack_states(self._references),
-            _pack(self._lateness_s),
-            _pack(self.extras),
+            _take(self._states),
+            _take(self._references),
+            _take(self._lateness_s),
+            _take(self.extras),
             self._held,
             self._events,
         )
@@ -99,17 +100,18 @@ class Journal:
         self._backlog.append(frame)
         self._output.frames.append(frame)
         self._sequence += 1
-        rows = self._states, self._references, self._lateness_s, self.extras
-        for batch in *rows, self._held, self._events:
-            batch.clear()
+        self._held.clear()
+        self._events.clear()
 
     def replay(self, introduction: wire.Introduction) -> None:
         self._output.frames.append(wire.encode(wire.OBSERVER_TOPIC, introduction))
         self._output.frames.extend(self._backlog)
 
-    def _pack_states(self, states: list[Any]) -> bytes:
-        return _pack(states if self._state_size == 1 else list(chain.from_iterable(states)))
 
-
-def _pack(values: list[float]) -> bytes:
-    return struct.pack(f"<{len(values)}d", *values)
+def _take(numbers: "array[float]") -> bytes:
+    """Empty the array into little-endian bytes."""
+    if sys.byteorder == "big":
+        numbers.byteswap()
+    taken = numbers.tobytes()
+    del numbers[:]
+    return taken

@@ -53,7 +53,6 @@ class Link:
         "peer_period",
         "peer_sequence",
         "phase",
-        "prefix",
         "round_trip_s",
         "samples",
         "sequence",
@@ -73,8 +72,6 @@ class Link:
         self.cause = "joined"
         """Why the link comes up, for the record."""
         self.peer: Hello | None = None
-        self.prefix = b""
-        """What each of the peer's samples starts with."""
         self.due: int | None = None
         """A period that this end does not pass without the link, until `give_up_s`."""
         self.give_up_s = math.inf

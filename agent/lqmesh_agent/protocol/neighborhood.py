@@ -11,6 +11,7 @@ from lqmesh_agent.protocol.journal import Journal
 from lqmesh_agent.protocol.link import Link, Phase
 from lqmesh_agent.protocol.output import Dial, HangUp, Output
 from lqmesh_agent.protocol.position import Position
+from lqmesh_agent.samples import SampleLayout
 
 MAX_LOST_LINKS = 64
 RECONNECT_GRACE_S = 0.5
@@ -29,8 +30,10 @@ class Neighborhood:
         output: Output,
     ) -> None:
         self.links: dict[str, Link] = {}
-        self.by_topic: dict[bytes, Link] = {}
-        """The links by the topic of their peer's samples."""
+        self.layout = SampleLayout(me.state_size)
+        self.by_prefix: dict[bytes, Link] = {}
+        """The links by what their peer's samples start with."""
+        self._by_incarnation: dict[int, Link] = {}
         self.closed: list[Link] = []
         """The links whose connection has closed, and may yet come back."""
         self.changed = True
@@ -120,19 +123,18 @@ class Neighborhood:
         link = link or self._dial(peer.address, now_s)
         if link.peer and link.peer.incarnation != peer.incarnation:
             self._evict(link, "restarted", now_s)
-            self.by_topic.pop(wire.sample_topic(link.incarnation), None)
             # Another id at an old address is a stranger, unless it asks for the link itself.
             link.wanted = link.wanted and link.peer.id == peer.id
         if link.phase is Phase.CALLING:
             link.since_s = now_s
+        self._unlist(link)
         link.peer, link.connected, link.heard_s = peer, True, now_s
         self._clear_closure(link)
-        link.prefix = wire.sample_prefix(*peer[:3])
-        self.by_topic[wire.sample_topic(peer.incarnation)] = link
+        self.by_prefix[self.layout.prefix(peer)] = self._by_incarnation[peer.incarnation] = link
         self.pulse(link, now_s, ask=True)
 
     def departed(self, peer: wire.Hello, now_s: float) -> None:
-        link = self.by_topic.get(wire.sample_topic(peer.incarnation))
+        link = self._by_incarnation.get(peer.incarnation)
         if link is not None and link.peer == peer:
             self._clear_closure(link)
             link.connected, link.closed_s = False, now_s
@@ -146,7 +148,7 @@ class Neighborhood:
         self._journal.event(self._position.period, "refused", peer=name, cause=reason)
 
     def refused(self, refusal: wire.Refusal) -> None:
-        link = self.by_topic.get(wire.sample_topic(refusal.incarnation)) or self.links.get(
+        link = self._by_incarnation.get(refusal.incarnation) or self.links.get(
             self.known_as(refusal.address)
         )
         if link is None or link.phase is Phase.LIVE:
@@ -158,7 +160,7 @@ class Neighborhood:
 
     def pulsed(self, pulse: wire.Pulse, now_s: float) -> Link | None:
         """Take in a pulse, and return its link if that is live."""
-        link = self.by_topic.get(wire.sample_topic(pulse.incarnation))
+        link = self._by_incarnation.get(pulse.incarnation)
         if link is None or link.peer is None or link.peer[:2] != pulse[:2]:
             raise wire.BadMessage("foreign")
         if (pulse.epoch, pulse.sequence) <= (link.epoch, link.peer_sequence):
@@ -372,11 +374,15 @@ class Neighborhood:
         if self.links.pop(link.address, None) is None:
             return
         self._clear_closure(link)
-        if link.peer:
-            self.by_topic.pop(wire.sample_topic(link.incarnation), None)
+        self._unlist(link)
         self._epoch += 1
         self._output.actions.append(HangUp(link.address))
         self.changed = True
+
+    def _unlist(self, link: Link) -> None:
+        if link.peer:
+            self.by_prefix.pop(self.layout.prefix(link.peer), None)
+            self._by_incarnation.pop(link.peer.incarnation, None)
 
     def _clear_closure(self, link: Link) -> None:
         if link.closed_s is not None:

@@ -16,6 +16,7 @@ from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.output import Ending, Exit, Output
 from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.protocol.roster import Roster
+from lqmesh_agent.samples import NO_CLOCK
 
 MAX_STEPS_PER_CALL = 256
 MAX_LAG_PERIODS = 128
@@ -45,7 +46,7 @@ class Node:
         self._timing = config.timing
         self._gated = gated
         self._events = deque(sorted(config.events, key=lambda event: event.period))
-        self._prefix, self._pack = wire.sample_prefix(*me[:3]), wire.make_packer()
+        self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
@@ -178,35 +179,36 @@ class Node:
         self._wake_s = now_s
 
     def _publish(self, now_s: float) -> None:
-        position, roster = self.position, self.roster
+        position, in_use, pack = self.position, self.roster.in_use, self._pack
         period = position.period
-        state = self._body.sample(period, len(roster.in_use))
+        state = self._body.sample(period, len(in_use))
         clock = position.clock(now_s) if position.paced else None
-        self.output.frames.append(self._prefix + self._pack((period, state, clock)))
+        numbers = pack(period, NO_CLOCK if clock is None else clock, state)
+        self.output.frames.append(self._prefix + numbers)
         position.recent.append((period, state))
-        position.published = True
-        position.published_s = now_s
-        for link in roster.in_use:
+        position.published, position.published_s = True, now_s
+        for link in in_use:
             if period not in link.samples:
-                roster.missing.add(link)
+                self.roster.missing.add(link)
 
     def _step(self, now_s: float) -> None:
         position, body = self.position, self._body
         period, state, samples = position.period, body.state, []
-        for link in self.roster.in_use:
-            if position.paced:
-                samples += self._newest_sample(link, period)
-            else:
-                samples.append(link.samples.pop(period))
-                link.oldest_period = period + 1
-        reference = body.step(samples)
+        following = period + 1
         if position.paced:
+            for link in self.roster.in_use:
+                samples += self._newest_sample(link, period)
+            reference = body.step(samples)
             self._record_timing(period)
+        else:
+            for link in self.roster.in_use:
+                samples.append(link.samples.pop(period))
+                link.oldest_period = following
+            reference = body.step(samples)
         if body.extras:
-            self.journal.extras += body.extras
+            self.journal.extras.extend(body.extras)
         self.journal.row(period, state, reference, now_s)
-        position.period = period + 1
-        position.published = False
+        position.period, position.published = following, False
 
     def _idles(self, now_s: float) -> bool:
         """Slow a lone lockstep agent, which would leave any later neighbor far behind."""
@@ -346,7 +348,7 @@ class Node:
                 self._body.sample(position.period, len(self.roster.in_use))
             if position.paced:
                 self.journal.lateness(nan)
-            self.journal.extras += self._body.extras or ()
+            self.journal.extras.extend(self._body.extras or ())
             self.journal.last_row(position.period, self._body.state, now_s)
         self._departure = Departure(ending, position.period, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)

@@ -49,6 +49,7 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     from lqmesh.wording import number
     from lqmesh_agent.lifeline import Lifeline
     from lqmesh_agent.runtime import run_agent
+    from lqmesh_agent.signals import StopSignals
     from lqmesh_agent.standalone import open_berth
     from lqmesh_agent.transport import Transport
 
@@ -56,9 +57,9 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     config, bind, key, insecure = load_agent(
         file, {k: v for k, v in flags.items() if v is not None}
     )
-    ending, status = run_agent(
-        config, Transport(open_berth(config, bind, key, insecure)), Lifeline()
-    )
+    transport = Transport(open_berth(config, bind, key, insecure))
+    ending, runtime = run_agent(config, transport, Lifeline(), StopSignals.of_process())
+    status = runtime.status()
     if ending.ending in ("refused", "failed", "diverged"):
         raise (InputError if ending.ending == "refused" else RunError)(
             f"agent {config.id}: {ending.reason}"
