@@ -210,7 +210,6 @@ def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expecte
         (",2\n2,3\n3,4\n", "line 1 has nothing in column 1"),
         ("source,target\n", "no edges"),
         ("n/a,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "looks like a matrix"),
-        (",a,b,c,note\na,0,1,0,x\nb,1,0,1,y\nc,0,1,0,z\n", "looks like a matrix"),
     ],
 )
 def test_a_spoilt_cell_never_becomes_an_agent(content, message):
@@ -340,3 +339,20 @@ def test_a_mangled_file_gives_a_graph_or_a_clean_error(name, cuts):
 def test_a_labelled_matrix_whose_last_label_is_a_number_is_no_edge_list():
     content = ",ZÜRICH,NEW YORK,007\nZürich,0,1,0\nNew York,1,0,1\n007,0,1,0\n"
     assert edges(load(content)) == {("New York", "Zürich"), ("007", "New York")}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "c,b,a,\n0,1,0,a\n1,0,1,b\n0,1,0,c\n",
+        ",a,b,c,Remarks\na,0,1,0,checked\nb,1,0,1,\nc,0,1,0,checked\n",
+        "Room,Name,a,b,,c\nhall,a,0,1,,0\nhall,b,1,0,,1\nroof,c,0,1,,0\n",
+    ],
+)
+def test_a_matrix_may_have_its_labels_anywhere_and_remarks_beside_it(content):
+    assert edges(load(content)) == {("a", "b"), ("b", "c")}
+
+
+def test_a_labelled_matrix_that_lacks_a_row_is_not_read_without_that_agent():
+    with pytest.raises(InputError, match="looks like a matrix"):
+        load(",a,b,c,d\na,0,1,0,1\nb,1,0,1,0\nc,0,1,0,1\n")

@@ -45,7 +45,7 @@ def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
         table, body = grid.tail(start), grid.tail(start + 1)
         if _is_square(table.rows):
             return table, None
-        if labelled := _labelled_both_ways(first, body):
+        if labelled := _labelled_both_ways(first, body) or _labelled_among_remarks(first, body):
             return labelled
         if len(first) == len(table.rows) + 1 and not all(is_number(row[0]) for row in table.rows):
             labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
@@ -72,6 +72,29 @@ def _labelled_both_ways(header: list[str], body: Grid) -> tuple[Grid, list[str]]
     padded = (row + [""] * (size + 1 - len(row)) for row in body.rows)
     rows = [[row[place[label]] or "0" for label in down] for row in padded]
     return (Grid(rows, body.lines, body.delimiter), down) if all(map(is_number, rows[-1])) else None
+
+
+def _labelled_among_remarks(header: list[str], body: Grid) -> tuple[Grid, list[str]] | None:
+    """Find the labels in any column, and pass over columns of text.
+
+    A further column of numbers may be an agent whose row is lost, so that is not passed over.
+    """
+    size = len(body.rows)
+    if not 1 < size <= len(header):
+        return None
+    width = max(len(header), *map(len, body.rows))
+    columns = list(
+        zip(*(row + [""] * (width - len(row)) for row in [header, *body.rows]), strict=True)
+    )
+    numeric = [column for column in columns if any(map(is_number, column[1:]))]
+    names = set(as_ids([column[0] for column in numeric]))
+    for labels in columns:
+        if not is_number(labels[0]) and names.issuperset(as_ids(list(labels[1:]))):
+            kept = [labels, *(column for column in numeric if column is not labels)]
+            first, *rows = map(list, zip(*kept, strict=True))
+            if len(kept) == size + 1:
+                return _labelled_both_ways(first, Grid(rows, body.lines, body.delimiter))
+    return None
 
 
 def _is_square(rows: list[list[str]]) -> bool:
