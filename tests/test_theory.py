@@ -331,3 +331,10 @@ def test_sweep_names_the_longest_period_that_meets_a_demand(lab):
     assert "No period" in lab("sweep", PAPER, "--deadline", 1).stdout
     assert "needs a sweep of period" in lab.refuses("sweep", PAPER, "q", "--deadline", 1)
     assert (lab.folder / "sweep.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("gain", [0.25, 1.0, 3.0])
+def test_the_cost_of_any_centralized_gain_for_two_agents(gain):
+    # x = e^(−2γt)·x₀, so |Lx|² = 8e^(−4γt), and the integrand is (1 + γ²) times that.
+    optimum = theory.centralized_optimum(nx.path_graph(2), np.eye(2), np.eye(2), [1, -1])
+    assert optimum.cost_at(gain) == pytest.approx(2 * (1 + gain**2) / gain)
