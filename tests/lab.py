@@ -139,12 +139,13 @@ class Lab:
         states = [agent["state"] for agent in self.agents().values() if agent["responding"]]
         return np.ptp(states, axis=0).max()
 
-    def processes(self):
-        """Return the live processes that this test started, directly or not."""
+    def processes(self, module=None):
+        """Return the live processes that this test started, or those of them that run a module."""
         found = []
         for process in psutil.process_iter():
             with suppress(psutil.Error):
                 ours = process.environ().get("XDG_RUNTIME_DIR") == str(self.runtime)
+                ours = ours and (module is None or process.cmdline()[-1:] == [module])
                 if ours and process.pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
                     found.append(process)
         return found

@@ -72,7 +72,7 @@ def test_the_observers_fate_changes_no_final_state(lab, number):
     undisturbed = lab.json("run", scenario, "--duration", 1, "--no-observer")
     launcher = lab.start("run", scenario, "--duration", 1, "--out", "run.sqlite", "--json")
     eventually(lab.recorded_periods)
-    next(p for p in lab.processes() if "observer" in p.cmdline()[-1]).send_signal(number)
+    lab.processes("lqmesh.observer.process")[0].send_signal(number)
     summary = json.loads(lab.finish(launcher).stdout)
     assert summary["final"] == undisturbed["final"]
     assert np.ptp(list(summary["final"].values())) > 1
@@ -146,3 +146,30 @@ def test_a_helper_has_its_last_message_before_it_is_let_go():
     helper.disconnect()
     assert written[0] == channel.encode("detach")
     stopped.set()
+
+
+@pytest.mark.parametrize("piece", [1, 3, 7, 1000])
+def test_a_keepers_messages_survive_any_cut_of_their_stream(piece):
+    sent = [{"kind": "go"}, {"kind": "configure", "config": bytes(300)}, {"kind": "halt"}]
+    stream, decoder = b"".join(channel.encode(**message) for message in sent), channel.Decoder()
+    pieces = (stream[i : i + piece] for i in range(0, len(stream), piece))
+    assert [message for data in pieces for message in decoder.feed(data)] == sent
+
+
+def test_a_rehearsal_steps_and_leaves_nothing_for_a_fork_to_inherit(lab):
+    script = f"""
+import psutil
+from pathlib import Path
+from lqmesh_agent import berths, plants, rehearsal
+
+steps, step = [], plants.Integrator.step
+plants.Integrator.step = lambda self, samples: steps.append(len(samples)) or step(self, samples)
+rehearsal.LIMIT_S, me = 60, psutil.Process()
+descriptors = me.num_fds()
+rehearsal.rehearse(berths.local_berths(Path({str(lab.runtime)!r})))
+assert steps == [1] * (2 * rehearsal.ROUNDS * rehearsal.PERIODS), steps
+assert me.num_fds() == descriptors
+while me.num_threads() > 1:  # a thread that has been joined stays listed for a moment
+    pass
+"""
+    lab("-c", script, command=[sys.executable])

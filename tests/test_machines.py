@@ -178,9 +178,7 @@ def test_a_lost_launcher_leaves_nothing_on_any_host(lab, bed, silently):
         launcher.send_signal(signal.SIGSTOP)
     else:
         launcher.kill()
-    eventually(
-        lambda: not any(p.cmdline()[-1:] == ["lqmesh_agent.keeper"] for p in lab.processes())
-    )
+    eventually(lambda: not lab.processes("lqmesh_agent.keeper"))
     launcher.kill()
 
 

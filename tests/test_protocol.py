@@ -14,6 +14,7 @@ import oracle
 from chaos import Chaos
 from lqmesh_agent import wire
 from lqmesh_agent.config import Event, Timing
+from lqmesh_agent.protocol.link import MAX_SAMPLES
 from virtual_network import Network, Weather
 
 LOCKSTEP = Timing(0.1, None)
@@ -51,6 +52,18 @@ def test_a_healing_call_that_fails_does_not_end_the_calls_to_a_listed_neighbor()
     Chaos(7859).run()
 
 
+def test_a_peer_that_redials_over_ipc_is_not_given_up_for_dead():
+    network = Network()
+    a, b = network.spawn("a", 0.0, ["b"], PACED), network.spawn("b", 0.0, ["a"], PACED)
+    network.run(1)
+    network.reset(b, a.config.address)
+    network.run(1)
+    assert (a.neighbors, b.neighbors) == (["b"], ["a"])
+    network.crash(b)
+    network.run(2 * PACED.timeout_s)
+    assert not a.dialled
+
+
 def test_a_seed_replays_the_same_history():
     def history():
         chaos = Chaos(5)
@@ -70,6 +83,31 @@ def test_lockstep_is_exact_under_loss_duplication_and_reordering(seed):
     np.testing.assert_allclose(
         rows(agents), oracle.trajectory(oracle.X0, oracle.RING, 40), atol=1e-14
     )
+
+
+@pytest.mark.parametrize("late_s", [0.0, 0.031], ids=["crossing", "ahead of the hello"])
+def test_a_listed_link_comes_up_in_two_pulses_from_each_end_and_drops_nothing(late_s):
+    network = Network()
+    a = network.spawn("a", 0.0, ["b"], LOCKSTEP, gated=True)
+    network.run(late_s)
+    b = network.spawn("b", 0.0, ["a"], LOCKSTEP, gated=True)
+    network.run(5)
+    for agent in a, b:
+        [link] = agent.node.neighborhood.links.values()
+        assert (link.start, link.sequence, link.settled) == (0, 2, True)
+        assert not agent.node.journal.counts
+
+
+def test_a_newcomer_does_not_wait_for_a_listed_neighbor_that_is_leaving():
+    network = Network()
+    a, b = network.spawn("a", 0.0, ["b"], PACED), network.spawn("b", 0.0, ["a"], PACED)
+    network.run(1)
+    network.pause(b, 10)  # so that a lingers
+    network.call(a, "leave")
+    newcomer = network.spawn("new", 0.0, ["a"], PACED)
+    network.run(1)
+    assert a.alive
+    assert newcomer.rows
 
 
 def test_neighbors_that_die_at_one_boundary_do_not_wait_for_each_other():
@@ -216,6 +254,20 @@ def test_bad_messages_are_counted_and_enter_no_average(counter, forge):
     assert a.node.journal.counts[f"dropped_{counter}"] == before + 1
     network.run(1)
     assert (set(a.rows.values()), a.neighbors) == ({1.0}, ["b"])
+
+
+def test_a_lockstep_neighbor_can_neither_repeat_a_sample_nor_flood_an_agent():
+    network = Network()
+    a, b = network.spawn("a", 0.0, ["b", "c"], LOCKSTEP), network.spawn("b", 0.0, ["a"], LOCKSTEP)
+    network.spawn("c", 0.0, ["a"], LOCKSTEP)
+    network.run(1)
+    network.blocked.add(("c", "a"))
+    network.run(0.5)
+    period, link = a.node.position.period, a.node.neighborhood.links[b.config.address]
+    for k in range(period - 1, period + 1000):
+        network.call(a, "receive", sample(b, k, 9.0))
+    assert (link.samples[period], link.samples[period + 1]) == (0.0, 0.0)
+    assert len(link.samples) <= MAX_SAMPLES
 
 
 JUNK = st.recursive(

@@ -110,6 +110,12 @@ def test_short_runs_lose_no_first_or_last_sample_and_never_cross(lab):
                 )
 
 
+def test_a_sound_run_drops_no_message(lab):
+    lab.run(lab.scenario(graph='kind = "ring"\nsize = 40', states="random = {}"), "--duration", 1)
+    counts = [event.detail["counts"] for event in lab.events("finished")]
+    assert counts == [{}] * 40
+
+
 def test_without_an_observer_the_summary_has_the_final_states(lab):
     summary = lab.json("run", PAPER, "--no-observer")
     assert_follows(list(summary["final"].values()), oracle.trajectory(X0, RING, 300)[-1])

@@ -63,7 +63,7 @@ class Model:
     @property
     def is_papers(self) -> bool:
         """Whether it is the paper's agent: a plain integrator with weights of its own."""
-        return self == Model(self.q, self.r, self.alpha)
+        return len(self.to_plain()) == 3
 
     def input_size(self, state_size: int) -> int:
         return len(self.B[0]) if self.B else state_size
@@ -82,12 +82,16 @@ class Model:
 
     def to_plain(self) -> dict[str, Any]:
         """Return the weights, and whatever else differs from its default."""
-        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
-        return {name: v for name, v, default in values if v != default or name in WEIGHTS[:3]}
+        own = vars(self)
+        return {name: own[name] for name, default in _DEFAULTS.items() if own[name] != default}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         return cls(**{name: _frozen(value) for name, value in plain.items()})
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Model)} | dict.fromkeys(WEIGHTS[:3])
+"""The scalar weights have none here, since they are always told."""
 
 
 def _frozen(value: Any) -> Any:

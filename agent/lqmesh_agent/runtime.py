@@ -46,12 +46,13 @@ class Runtime:
             *(timing.period, timing.speed, config.sample_size, _random_token()),
         )
         self._body = body
-        self._node = Node(config, body, me, monotonic(), gated=lifeline.tethered)
+        self._node = Node(
+            config, body, me, monotonic(), gated=lifeline.tethered, slack_s=queueing_delay_s
+        )
         self._faults = config.faults and FaultInjector(config.faults, config.id)
         self._signals = stop
         self._transport = transport
         transport.announce(me)
-        self._node.neighborhood.slack_s = queueing_delay_s
         self._node.neighborhood.known_as = self._transport.dialer.known_as
         self.exit: Exit | None = None
         self._paused_until_s = 0.0
@@ -119,7 +120,7 @@ class Runtime:
                 node.receive(frame, monotonic())
                 self._carry_out()
         if transport.publisher in ready:
-            self._receive_upstream()
+            self._receive_upstream()  # after the frames: a closed connection's last ones count
         self._obey(ready)
         self._watch_plant(monotonic())
         node.tick(monotonic())

@@ -20,18 +20,27 @@ class Heartbeat:
         roster: Roster,
         position: Position,
         now_s: float,
+        *,
+        gated: bool,
     ) -> None:
+        self._gated = gated
         self._pulse_s = timing.pulse_s
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
         self._checked_s = self._asked_s = now_s
-        self._round_s = now_s + self._pulse_s
+        # At the gate nobody is evicted, and asking again would only slow a crowded start.
+        self._round_s = now_s + self._pulse_s + (neighborhood.slack_s() if gated else 0.0)
 
-    def deadline_s(self, *, gated: bool) -> float:
+    def open_gate(self, now_s: float) -> None:
+        self.check(now_s)
+        self._gated, self._round_s = False, min(self._round_s, now_s + self._pulse_s)
+
+    @property
+    def deadline_s(self) -> float:
         neighborhood, position = self._neighborhood, self._position
         links, round_s = neighborhood.links.values(), self._round_s
-        if gated and all(link.settled or not link.peer for link in links):
+        if self._gated and all(link.settled or not link.peer for link in links):
             round_s = math.inf  # a thousand agents at the gate must leave the cores to the others
         elif not position.paced and all(link.in_use and link.settled for link in links):
             # In lockstep each step proves that all neighbors live, and shows them the same.
@@ -51,17 +60,17 @@ class Heartbeat:
         pause_s = min(soonest_s, self._pulse_s / 2)
         return self._position.published_s + waited_s + pause_s
 
-    def check(self, now_s: float, *, gated: bool) -> None:
+    def check(self, now_s: float) -> None:
         neighborhood = self._neighborhood
         stepped_s = -math.inf if self._position.paced else self._position.published_s
         stall_s, self._checked_s = now_s - max(self._checked_s, stepped_s), now_s
-        if gated or stall_s > 4 * self._pulse_s:
+        if self._gated or stall_s > 4 * self._pulse_s:
             neighborhood.forgive(stall_s, now_s)
         round_due = now_s >= self._round_s
         for link in list(neighborhood.links.values() if round_due else neighborhood.closed):
             neighborhood.check(link, now_s)
 
-    def beat(self, now_s: float, *, gated: bool) -> None:
+    def beat(self, now_s: float) -> None:
         neighborhood, roster, position = self._neighborhood, self._roster, self._position
         round_due = now_s >= self._round_s
         if not round_due and now_s < self._retry_s:
@@ -86,5 +95,5 @@ class Heartbeat:
                 continue
             if link.phase is not Phase.LIVE or not link.settled or (awaited and (quiet or lossy)):
                 neighborhood.pulse(link, now_s, ask=True)
-            elif quiet and not gated:
+            elif quiet and not self._gated:
                 neighborhood.pulse(link, now_s, ask=False)

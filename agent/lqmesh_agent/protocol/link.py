@@ -53,6 +53,7 @@ class Link:
         "peer_period",
         "peer_sequence",
         "phase",
+        "presumed_dead",
         "round_trip_s",
         "samples",
         "sequence",
@@ -79,6 +80,8 @@ class Link:
         """For a healing call: whom to try if nobody answers."""
         self.connected = False
         self.closed_s: float | None = None
+        self.presumed_dead = False
+        """An ipc connection has closed. The peer has a timeout to show that it only redialled."""
         self.lost_s: float | None = None
         self.round_trip_s = 0.0
         """The shortest seen, once one has been."""

@@ -28,6 +28,7 @@ class Neighborhood:
         position: Position,
         journal: Journal,
         output: Output,
+        slack_s: Callable[[], float],
     ) -> None:
         self.links: dict[str, Link] = {}
         self.layout = SampleLayout(me.state_size)
@@ -44,7 +45,7 @@ class Neighborhood:
         self.lossy_until_s = -math.inf
         self.known_as: Callable[[str], str] = str
         """Maps an address to the spelling under which it was dialled: a name, or its number."""
-        self.slack_s: Callable[[], float] = float
+        self.slack_s = slack_s
         """How much longer a live neighbor may stay silent, because the host is saturated."""
         self._me = me
         self._timing = timing = config.timing
@@ -77,7 +78,7 @@ class Neighborhood:
             link.windows, link.due = ((period, stop), *later), None
         if not link.in_use:
             link.cause = cause
-        link.wanted = True
+        link.wanted, link.presumed_dead = True, False
         self._tell(link, now_s)
         return link
 
@@ -129,9 +130,15 @@ class Neighborhood:
             link.since_s = now_s
         self._unlist(link)
         link.peer, link.connected, link.heard_s = peer, True, now_s
+        link.presumed_dead = False
         self._clear_closure(link)
         self.by_prefix[self.layout.prefix(peer)] = self._by_incarnation[peer.incarnation] = link
-        self.pulse(link, now_s, ask=True)
+        if link.phase is Phase.CALLING and link.due == 0 and self._position.origin_s is None:
+            # This end waits here for the link anyway, so its first word can be its offer.
+            link.phase, link.offer = Phase.OFFERED, 0
+            self._tell(link, now_s)
+        else:
+            self.pulse(link, now_s, ask=True)
 
     def departed(self, peer: wire.Hello, now_s: float) -> None:
         link = self._by_incarnation.get(peer.incarnation)
@@ -161,6 +168,8 @@ class Neighborhood:
     def pulsed(self, pulse: wire.Pulse, now_s: float) -> Link | None:
         """Take in a pulse, and return its link if that is live."""
         link = self._by_incarnation.get(pulse.incarnation)
+        if link is None and not pulse.ack and not all(x.connected for x in self.links.values()):
+            return None  # it has overtaken its sender's hello, which will prompt it again
         if link is None or link.peer is None or link.peer[:2] != pulse[:2]:
             raise wire.BadMessage("foreign")
         if (pulse.epoch, pulse.sequence) <= (link.epoch, link.peer_sequence):
@@ -182,12 +191,12 @@ class Neighborhood:
         self.heard_halt |= pulse.farewell == "halted"
         if pulse.clock is not None:
             self._position.follow(pulse.clock, now_s)
-        news = self._shake_hands(link, pulse, now_s)
+        phase, news = link.phase, self._shake_hands(link, pulse, now_s)
         if link.address not in self.links:
             return None
         if news:
             self._tell(link, now_s)
-        elif pulse.ask:
+        elif pulse.ask or link.phase is not phase:
             self.pulse(link, now_s, ask=False)
         return link if link.phase is Phase.LIVE else None
 
@@ -200,7 +209,12 @@ class Neighborhood:
     def _shake_hands(self, link: Link, pulse: wire.Pulse, now_s: float) -> bool:
         """Move the link toward LIVE, and return whether there is an offer to announce."""
         offered = False
+        if link.phase is Phase.OFFERED and pulse.farewell and pulse.offer is None:
+            self._forget(link)
+            return False
         if link.phase is Phase.CALLING:
+            if self.farewell:
+                self.pulse(link, now_s, ask=False)  # so that the caller does not wait
             if not (link.wanted or pulse.wanted) or pulse.farewell or self.farewell:
                 self._forget(link)
                 return False
@@ -251,10 +265,10 @@ class Neighborhood:
         if now_s >= link.give_up_s:
             self._give_up(link, now_s)
         elif now_s >= self.closure_deadline_s(link):
-            dead = link.phase is Phase.LIVE and not link.may_reconnect
+            link.presumed_dead = link.phase is Phase.LIVE and not link.may_reconnect
             self._evict(link, "closed", now_s)
             self._clear_closure(link)
-            if dead or not link.wanted:
+            if not link.wanted:
                 self._forget(link)
         elif link.phase is Phase.OFFERED:
             if self._outlasts_timeout(now_s - link.since_s):
@@ -262,7 +276,7 @@ class Neighborhood:
         elif self._outlasts_timeout(now_s - link.heard_s):
             if link.phase is Phase.LIVE:
                 self._evict(link, "timeout", now_s)
-            if not (link.wanted or (link.connected and link.end == NEVER)):
+            if link.presumed_dead or not (link.wanted or (link.connected and link.end == NEVER)):
                 self._forget(link)
             elif link.may_reconnect or not link.connected:
                 # ZeroMQ never redials a connection that is half open or failed its handshake.
@@ -406,7 +420,8 @@ class Neighborhood:
             if address == self._me.address or (known and known.counts_at(period)):
                 continue
             # A call that was under way for a reason of its own must outlast this one.
-            standing = known and known.wanted and known.phase is not Phase.LIVE
+            calling = known and known.wanted and known.phase is not Phase.LIVE
+            standing = known and calling and not known.presumed_dead
             link = self.call(address, now_s, known.cause if known and standing else "healed")
             if link.phase is not Phase.LIVE:
                 link.due, link.give_up_s = period, now_s + self._timing.timeout_s

@@ -1,6 +1,7 @@
 """The protocol's one entry point: an agent's walk from boundary to boundary."""
 
 from collections import deque
+from collections.abc import Callable
 from math import inf, nan
 from typing import Any
 
@@ -31,17 +32,28 @@ class Node:
     """
 
     def __init__(
-        self, config: AgentConfig, body: Body, me: wire.Hello, now_s: float, *, gated: bool = False
+        self,
+        config: AgentConfig,
+        body: Body,
+        me: wire.Hello,
+        now_s: float,
+        *,
+        gated: bool = False,
+        slack_s: Callable[[], float] = float,
     ) -> None:
         self.output = output = Output()
         self.position = position = Position(config)
         self.journal = journal = Journal(me, len(config.state), output)
-        self.neighborhood = neighborhood = Neighborhood(config, me, position, journal, output)
+        self.neighborhood = neighborhood = Neighborhood(
+            config, me, position, journal, output, slack_s
+        )
         self.roster = roster = Roster(neighborhood, position, journal)
         self.begun = False
         self.done = False
         self._inbox = Inbox(me.state_size, neighborhood, roster, position)
-        self._heartbeat = Heartbeat(config.timing, neighborhood, roster, position, now_s)
+        self._heartbeat = Heartbeat(
+            config.timing, neighborhood, roster, position, now_s, gated=gated
+        )
         self._body = body
         self._timing = config.timing
         self._gated = gated
@@ -136,14 +148,14 @@ class Node:
 
     @property
     def deadline_s(self) -> float:
-        return min(self._wake_s, self.journal.due_s, self._heartbeat.deadline_s(gated=self._gated))
+        return min(self._wake_s, self.journal.due_s, self._heartbeat.deadline_s)
 
     def tick(self, now_s: float) -> None:
         if self.done:
             return
-        self._heartbeat.check(now_s, gated=self._gated)
+        self._heartbeat.check(now_s)
         self._advance(now_s, may_hold=True)
-        self._heartbeat.beat(now_s, gated=self._gated)
+        self._heartbeat.beat(now_s)
         if now_s >= self.journal.due_s:
             self.journal.flush()
 
@@ -287,7 +299,7 @@ class Node:
         return False
 
     def _open_gate(self, now_s: float) -> None:
-        self._heartbeat.check(now_s, gated=self._gated)
+        self._heartbeat.open_gate(now_s)
         self._gated, self.roster.valid_until = False, 0
 
     def _arrive(self, now_s: float) -> bool:

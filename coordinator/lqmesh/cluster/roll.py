@@ -7,9 +7,12 @@ from lqmesh.cluster import control
 from lqmesh.cluster.control import Status
 from lqmesh.cluster.registry import Entry, Member
 from lqmesh.wording import suggestion
+from lqmesh_agent import sprint
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key
 
+PATIENCE_S = 1.0 + sprint.LONGEST_S
+"""A lockstep agent reads commands only between its sprints."""
 SHOWN = ("pid", "period", "state", "neighbors", "address", "gain", "offset", "counts")
 
 
@@ -34,7 +37,7 @@ class Roll:
             return waiting - {m.address for m in set(local) - self.entry.living(local)}
 
         return control.ask(
-            addresses, verb, argument, key=self._key, patience_s=1.0, expected=expected
+            addresses, verb, argument, key=self._key, patience_s=PATIENCE_S, expected=expected
         )
 
     def survey(self) -> dict[str, Status]:
