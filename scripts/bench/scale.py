@@ -1,6 +1,7 @@
 """A thousand processes, large real graphs, and how soon a command answers."""
 
 import argparse
+import json
 import resource
 import signal
 import subprocess
@@ -43,25 +44,22 @@ def thousand(folder: Path, rounds: int) -> None:
 
 
 def memory_and_stop(folder: Path) -> None:
-    command = [
-        LQMESH,
-        "run",
-        str(scenario(folder, SIZE, 0.1)),
-        "--out",
-        str(folder / "open.sqlite"),
-    ]
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, preexec_fn=few_descriptors
-    ) as launcher:
+    path = scenario(folder, SIZE, 0.1)
+    command = [LQMESH, "run", str(path), "--out", str(folder / "open.sqlite"), "--force", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=few_descriptors) as launcher:
         time.sleep(30)
         family = psutil.Process(launcher.pid).children(recursive=True)
         agents = [process for process in family if process.ppid() != launcher.pid]
         pss = sum(process.memory_full_info().pss for process in agents) / len(agents) / 1e6
         began_s = time.monotonic()
         launcher.send_signal(signal.SIGINT)
-    left = sum(process.is_running() for process in family)
+        summary = json.loads(launcher.communicate()[0])
+    stop_s, left = time.monotonic() - began_s, sum(process.is_running() for process in family)
     print(
-        f"{len(agents)} agents: {pss:.1f} MB (PSS) each; stopped in {time.monotonic() - began_s:.1f} s, {left} left"
+        f"{len(agents)} agents: {pss:.1f} MB (PSS) each; stopped in {stop_s:.1f} s, "
+        f"{summary['agents']} of them in order, {left} left; "
+        f"recording complete: {summary['recording_complete']}",
+        flush=True,
     )
 
 
@@ -102,7 +100,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         commands(folder := Path(name))
         thousand(folder, options.rounds)
-        memory_and_stop(folder)
+        for _ in range(options.rounds):
+            memory_and_stop(folder)
         shapes(folder, options.graph)
 
 

@@ -40,7 +40,7 @@ def ask(
         socket.send(wire.encode(wire.COMMAND_TOPIC, wire.Command(token, verb, argument)))
         waiting, deadline_s = set(dialer.endpoints), monotonic() + patience_s
         while waiting and monotonic() < deadline_s:
-            if not socket.poll(20):
+            if not socket.poll(20 + len(waiting)):  # `expected` takes time for each
                 waiting = expected(waiting)
             for frame in drain(socket):
                 with suppress(wire.BadMessage, KeyError, TypeError):

@@ -7,7 +7,7 @@ from lqmesh.cluster import control
 from lqmesh.cluster.control import Status
 from lqmesh.cluster.registry import Entry, Member
 from lqmesh.wording import suggestion
-from lqmesh_agent import sprint
+from lqmesh_agent import scheduling, sprint
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.keys import Key
 
@@ -36,8 +36,9 @@ class Roll:
             local = [member for member in members if not self.entry.hosts[member.host].remote]
             return waiting - {m.address for m in set(local) - self.entry.living(local)}
 
+        patience_s = PATIENCE_S + scheduling.queueing_delay_s()
         return control.ask(
-            addresses, verb, argument, key=self._key, patience_s=PATIENCE_S, expected=expected
+            addresses, verb, argument, key=self._key, patience_s=patience_s, expected=expected
         )
 
     def survey(self) -> dict[str, Status]:
