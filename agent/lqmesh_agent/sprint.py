@@ -22,8 +22,8 @@ class Sprinter:
         self._transport = transport
         # A sprint that ends in a stall sends no pulse, and must leave half the timeout for them.
         self._longest_s = min(LONGEST_S, timing.timeout_s / 4)
-        self._began_s, self._first_period = monotonic(), node.position.period - 1
-        self._stall_s = 0.0
+        self._first_period = node.position.period - 1
+        self._step_s = self._stall_s = 0.0
 
     @property
     def may_run(self) -> bool:
@@ -36,7 +36,19 @@ class Sprinter:
 
     def run(self) -> bool:
         """Step for a while, and say whether that went by with no stall and no change."""
-        node, until_s = self._node, self._plan(monotonic())
+        position, began_s = self._node.position, monotonic()
+        self._first_period = position.period
+        stall_s = min(self._longest_s, max(SHORTEST_STALL_S, STALL_STEPS * self._step_s))
+        if not stall_s / 2 < self._stall_s < stall_s * 2:
+            self._stall_s = stall_s
+            self._transport.subscriber.set(zmq.RCVTIMEO, round(1000 * stall_s))
+        span_s = min(self._longest_s, max(SHORTEST_S, STEPS * self._step_s))
+        steady = self._receive_until(began_s + span_s)
+        self._step_s = (monotonic() - began_s) / max(1, position.period - self._first_period)
+        return steady
+
+    def _receive_until(self, until_s: float) -> bool:
+        node = self._node
         receive, frames, actions = node.receive, node.output.frames, node.output.actions
         recv, send = self._transport.subscriber.recv, self._transport.send
         try:
@@ -51,14 +63,3 @@ class Sprinter:
         except zmq.Again:
             pass
         return False
-
-    def _plan(self, now_s: float) -> float:
-        """Fit the limits to the pace since the last sprint began, and return when to end."""
-        period = self._node.position.period
-        step_s = (now_s - self._began_s) / (period - self._first_period)
-        self._began_s, self._first_period = now_s, period
-        stall_s = min(self._longest_s, max(SHORTEST_STALL_S, STALL_STEPS * step_s))
-        if not stall_s / 2 < self._stall_s < stall_s * 2:
-            self._stall_s = stall_s
-            self._transport.subscriber.set(zmq.RCVTIMEO, round(1000 * stall_s))
-        return now_s + min(self._longest_s, max(SHORTEST_S, STEPS * step_s))
