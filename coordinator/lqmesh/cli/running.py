@@ -4,6 +4,7 @@ import functools
 import signal
 import sys
 import time
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -62,6 +63,20 @@ def with_launch(command: options.Command) -> options.Command:
     return launch
 
 
+def with_standby(command: options.Command) -> options.Command:
+    """Start the helpers of a run before its scenario is loaded, which takes about as long."""
+
+    @functools.wraps(command)
+    def start(**given: Any) -> None:
+        from lqmesh.cluster.standby import KEEPER, OBSERVER, Standby
+
+        modules = [KEEPER] if given["no_observer"] else [OBSERVER, KEEPER]
+        with closing(Standby(*modules)) as standby:
+            command(standby=standby, **given)
+
+    return start
+
+
 def forewarn(scenario: "Scenario") -> None:
     from lqmesh.forebodings import forebodings
 
@@ -78,6 +93,7 @@ def _catch_stop_signals() -> list[int]:
 
 
 @click.command()
+@with_standby
 @options.with_scenario
 @with_launch
 @check

@@ -43,10 +43,11 @@ class Viewer:
         import subprocess
 
         from lqmesh.cluster.helper import Inbox, LocalHelper
-        from lqmesh_agent.processes import python_command
+        from lqmesh_agent.processes import python_command, start_process
 
         inbox: Inbox = queue.SimpleQueue()
-        helper = LocalHelper(python_command("lqmesh.views.web.server"), inbox, subprocess.DEVNULL)
+        server = start_process(python_command("lqmesh.views.web.server"), subprocess.DEVNULL)
+        helper = LocalHelper(server, inbox)
         helper.send("configure", path=recording, control=self._control, site=site)
         try:
             announce(inbox.get(timeout=START_S)[1]["url"])

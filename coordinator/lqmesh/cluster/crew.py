@@ -13,6 +13,7 @@ import msgpack
 from lqmesh.cluster.helper import Helper, Inbox, LocalHelper, SshHelper
 from lqmesh.cluster.hosts import LOCAL, LOGIN_S, Host
 from lqmesh.cluster.registry import Member
+from lqmesh.cluster.standby import KEEPER, OBSERVER, Standby
 from lqmesh.wording import some
 from lqmesh_agent import __version__
 from lqmesh_agent.channel import Message
@@ -22,7 +23,6 @@ from lqmesh_agent.keys import Key
 from lqmesh_agent.model import Model
 from lqmesh_agent.notices import printable
 from lqmesh_agent.plants import modules_for
-from lqmesh_agent.processes import python_command
 from lqmesh_agent.sites import HALT_GRACE_S, Site
 
 START_S = 3.0 * LOGIN_S
@@ -66,6 +66,7 @@ class Crew:
         log: IO[bytes] | None = None,
         interrupted: Callable[[], bool] = lambda: False,
         lease_s: float = 60.0,
+        standby: Standby | None = None,
     ) -> None:
         self.processes: dict[tuple[str, int], Process] = {}
         self.hosts: dict[str, Host] = {}
@@ -74,6 +75,7 @@ class Crew:
         self._keepers: dict[str, Helper] = {}
         self._say = say
         self._log = log
+        self._standby = standby or Standby()
         self._interrupted = interrupted
         self._lease_s = lease_s
         self._inbox: Inbox = queue.SimpleQueue()
@@ -86,6 +88,7 @@ class Crew:
         """Start a keeper on each host, and note the directory that it uses."""
         for host in hosts:
             self.hosts[host.name], self._keepers[host.name] = host, self._start_keeper(host)
+        self._standby.close()
         for host in hosts:
             if (version := self._reply(host.name, "hello")["version"]) != __version__:
                 raise RunError(f"{host} has lqmesh {version}, not {__version__}; install the same")
@@ -109,16 +112,14 @@ class Crew:
 
             return DaskHelper(host, self._inbox)
         if not host.ssh:
-            return LocalHelper(python_command("lqmesh_agent.keeper"), self._inbox, self._log)
+            return LocalHelper(self._standby.take(KEEPER, self._log), self._inbox)
         try:
             return SshHelper(host.ssh, self._inbox)
         except FileNotFoundError:
             raise RunError(f"{host} needs the `ssh` command; install OpenSSH's client") from None
 
     def add_observer(self) -> int:
-        self.observer = LocalHelper(
-            python_command("lqmesh.observer.process"), self._inbox, self._log
-        )
+        self.observer = LocalHelper(self._standby.take(OBSERVER, self._log), self._inbox)
         return self.observer.pid
 
     def request(self, kind: str, fields: dict[str, Message]) -> dict[str, Message]:

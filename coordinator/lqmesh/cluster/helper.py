@@ -5,7 +5,7 @@ import subprocess
 import threading
 from collections import deque
 from contextlib import suppress
-from typing import IO, Any
+from typing import Any
 
 from lqmesh_agent import channel
 from lqmesh_agent.channel import Message
@@ -81,8 +81,8 @@ class Helper:
 
 
 class LocalHelper(Helper):
-    def __init__(self, command: list[str], inbox: Inbox, log: IO[bytes] | int | None) -> None:
-        self._process = start_process(command, log)
+    def __init__(self, process: subprocess.Popen[bytes], inbox: Inbox) -> None:
+        self._process = process
         self.pid = self._process.pid
         super().__init__(inbox)
 
@@ -125,7 +125,7 @@ class SshHelper(LocalHelper):
     )
 
     def __init__(self, command: list[str], inbox: Inbox) -> None:
-        super().__init__(command, inbox, subprocess.PIPE)
+        super().__init__(start_process(command, subprocess.PIPE), inbox)
         self._complaints: deque[str] = deque(maxlen=20)
         self._collector = threading.Thread(target=self._collect, daemon=True)
         self._collector.start()

@@ -14,6 +14,7 @@ import numpy as np
 from lqmesh.cluster import hosts, plan, registry
 from lqmesh.cluster.crew import START_S, Crew, Process
 from lqmesh.cluster.reachability import link_needs, survey_routes
+from lqmesh.cluster.standby import Standby
 from lqmesh.files import cannot_write
 from lqmesh.recording import writer
 from lqmesh.scenario.characters import check_pace
@@ -41,6 +42,7 @@ class Options:
     local: bool = False
     insecure: bool = False
     began_s: float = field(default_factory=monotonic)
+    standby: Standby | None = None
     say: Callable[[str], None] = lambda line: None
     progress: Callable[[int], None] | None = None
     show: Callable[[str, str | None], None] | None = None
@@ -102,7 +104,7 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
             on_failure.callback(recording.undo)
             entry.recording = str(out.absolute())
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
-        crew = Crew(options.say, log, options.interrupted, scenario.run.lease)
+        crew = Crew(options.say, log, options.interrupted, scenario.run.lease, options.standby)
         on_failure.callback(crew.close)
         origin_s = _start(crew, entry, scenario, run_name, options)
         if recording:
