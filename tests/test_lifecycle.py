@@ -173,3 +173,32 @@ while me.num_threads() > 1:  # a thread that has been joined stays listed for a 
     pass
 """
     lab("-c", script, command=[sys.executable])
+
+
+def test_an_agent_does_not_linger_over_a_frame_for_a_neighbor_that_has_gone(lab):
+    script = f"""
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from lqmesh_agent import berths, scheduling, transport, wire
+
+def finish(end):
+    end.send(wire.SAMPLE_TOPIC)
+    end.send(wire.SAMPLE_TOPIC)
+    end.close()
+
+transport.LINGER_MS = 10**9
+scheduling.Seat(scheduling.cores()[0]).take()
+free, pool = berths.local_berths(Path({str(lab.runtime)!r})), ThreadPoolExecutor(1)
+for _ in range(500):
+    places = next(free), next(free)
+    pair = [transport.Transport(berth) for berth in places]
+    for end, other in zip(pair, places[::-1]):
+        end.subscriber.subscribe(wire.SAMPLE_TOPIC)
+        end.dialer.dial(other.address)
+    for end in pair:
+        end.publisher.recv()
+    first = pool.submit(finish, pair[0])
+    finish(pair[1])
+    first.result()
+"""
+    lab("-c", script, command=[sys.executable])

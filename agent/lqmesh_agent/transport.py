@@ -181,7 +181,11 @@ class Transport:
         for path in self._paths:
             with suppress(OSError):
                 os.unlink(path)
-        self.subscriber.close()
+        # If the publisher closes with a frame queued for a peer that has just hung up, libzmq may
+        # wait out the whole linger. The subscriber's end proves that its thread has caught up.
+        with self.subscriber.get_monitor_socket(zmq.EVENT_MONITOR_STOPPED) as monitor:
+            self.subscriber.close()
+            monitor.poll(LINGER_MS)
         self.publisher.close(linger=LINGER_MS)
         if self._gatekeeper:
             self._gatekeeper.stop()
