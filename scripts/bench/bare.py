@@ -54,8 +54,8 @@ def main() -> None:
                 agent(i, size, periods, folder, [start[0], end[0]], results)
                 os._exit(0)
         stream.read(size * RESULT.size)
+        origin_s = time.monotonic()  # first, since the agents that wake take the cores at once
         os.close(start[1])
-        origin_s = time.monotonic()
         final = sorted(RESULT.iter_unpack(stream.read(size * RESULT.size)))
         run_s = time.monotonic() - origin_s
         os.close(end[1])
