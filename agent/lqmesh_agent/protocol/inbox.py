@@ -9,7 +9,6 @@ from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.protocol.roster import Roster
 from lqmesh_agent.samples import NO_CLOCK
-from lqmesh_agent.wire import MAX_MAGNITUDE
 
 
 class Inbox:
@@ -19,31 +18,41 @@ class Inbox:
         self, state_size: int, neighborhood: Neighborhood, roster: Roster, position: Position
     ) -> None:
         self._state_size = state_size
+        self._vector, self._max_square = state_size > 1, wire.MAX_MAGNITUDE**2
+        self._lockstep = not position.paced
         self._offset, self._unpack = neighborhood.layout.offset, neighborhood.layout.unpack
         self._senders = neighborhood.by_prefix
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
 
-    def take(self, frame: bytes, now_s: float) -> None:
-        """Each instruction here counts, since hundreds of agents on a host all wake to cold caches."""
-        offset, unpack = self._offset, self._unpack
+    def take(self, frame: bytes, now_s: float) -> bool:
+        """Say whether the agent may now be able to go on.
+
+        Each instruction here counts, since hundreds of agents on a host all wake to cold caches.
+        """
+        offset = self._offset
         link = self._senders.get(frame[:offset])
         if link is None:
             self._take_other(frame, now_s)
-            return
-        period, clock, state = unpack(frame, offset)
-        if type(state) is not float or not abs(state) <= MAX_MAGNITUDE:
-            wire.check_state(state, self._state_size)
-        position = self._position
-        ahead = period - position.period
-        if link.in_use and period > link.peer_period and 0 <= ahead <= 1 and not position.paced:
-            # In lockstep nearly every sample is such a one: new, and used in the next two steps.
-            link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
-            if not ahead:
-                self._roster.missing.discard(link)
         else:
+            unpack = self._unpack
+            period, clock, state = unpack(frame, offset)
+            if self._vector or not state * state <= self._max_square:
+                wire.check_state(state, self._state_size)
+            if self._lockstep and link.in_use and period > link.peer_period:
+                # Nearly every sample is such a one: new, and for this step or the next.
+                ahead = period - self._position.period
+                if ahead == 0:
+                    link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
+                    missing = self._roster.missing
+                    missing.discard(link)
+                    return not missing
+                if ahead == 1:
+                    link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
+                    return False
             self._take_sample(link, period, clock, state, now_s)
+        return self._neighborhood.changed or not self._roster.missing
 
     def _take_sample(self, link: Link, period: int, clock: float, state: Any, now_s: float) -> None:
         if period >= NEVER or not (clock == NO_CLOCK or wire.is_seconds(clock)):

@@ -12,7 +12,7 @@ from lqmesh_agent.protocol.output import Notice, Output
 BATCH_VALUES = 512
 BATCH_NOTES = 256
 BACKLOG_BATCHES = 64
-LOCKSTEP_AGE_S = 1.0
+LOCKSTEP_AGE_S = 2.0
 PACED_AGE_S = 0.05
 """The longest that a row waits for its batch, and so the most that a SIGKILL takes along."""
 

@@ -69,12 +69,10 @@ class Node:
 
     def receive(self, frame: bytes, now_s: float) -> None:
         try:
-            self._inbox.take(frame, now_s)
+            if self._inbox.take(frame, now_s):
+                self._advance(now_s)
         except wire.BadMessage as bad:
             self.count_drop(bad)
-            return
-        if self.neighborhood.changed or not self.roster.missing:
-            self._advance(now_s)
 
     def arrived(self, hello: bytes, now_s: float) -> None:
         """Take in a subscriber's hello, without its topic."""

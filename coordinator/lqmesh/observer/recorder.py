@@ -14,6 +14,7 @@ from lqmesh.recording.writer import Writer
 from lqmesh_agent import notices, wire
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.model import Model
+from lqmesh_agent.protocol.journal import LOCKSTEP_AGE_S
 
 PATIENCE_S = 3.0
 """How long the verdict waits for an agent that lags or is silent."""
@@ -73,8 +74,8 @@ class Recorder:
             )
         if size != self._state_size or size < 1:
             raise wire.BadMessage("foreign")
-        if about["speed"]:
-            self._silence_s = PATIENCE_S + period / about["speed"]
+        between_reports_s = period / about["speed"] if about["speed"] else LOCKSTEP_AGE_S
+        self._silence_s = PATIENCE_S + between_reports_s
         if agent.incarnation not in self.sources:
             model = Model.from_plain(about["model"])
             if len(model.offset) not in (0, size):
