@@ -227,3 +227,16 @@ def test_junk_on_an_agents_socket_is_counted_and_harmless(lab):
         eventually(lambda: lab.agents()["1"]["counts"].items() >= wanted.items())
     assert_stepping(lab, "1")
     lab("down")
+
+
+def test_a_dead_agent_stays_listed_when_a_newcomer_takes_its_port(lab):
+    [address] = free_addresses(1)
+    port = address.rpartition(":")[2]
+    run = f'transport = "tcp"\nports = [{port}, {port}]'
+    lone = lab.scenario(run=run, graph='nodes = ["old"]\nedges = []', states="values = [1]")
+    lab("up", lone, "--out", "run.sqlite")
+    lab("kill", "old")
+    lab("spawn", "new", "--state", 2)
+    listed = {name: (agent["alive"], agent["address"]) for name, agent in lab.agents().items()}
+    lab("down")
+    assert listed == {"old": (False, None), "new": (True, address)}

@@ -238,12 +238,14 @@ class Cluster:
 
     def _enrol(self, newcomer: Member) -> None:
         entry = self._entry
-        living = entry.living()
-        dead = [member for member in entry.members if member not in living]
-        replaced = (m for m in dead if m.id == newcomer.id or m.address == newcomer.address)
-        forgotten = {*dead[:-MAX_DEAD_MEMBERS], *replaced}
-        kept = [m for m in entry.members if m not in forgotten and m.address != newcomer.address]
-        entry.members = [*kept, newcomer]
+        # The newcomer's port was free, so whoever had it is dead.
+        members = [
+            m._replace(address="") if m.address == newcomer.address else m for m in entry.members
+        ]
+        living = entry.living(members)
+        dead = [member for member in members if member not in living]
+        forgotten = {*dead[:-MAX_DEAD_MEMBERS], *(m for m in dead if m.id == newcomer.id)}
+        entry.members = [*(member for member in members if member not in forgotten), newcomer]
         entry.save()
 
     def _rewire(self, verb: str, one: str, other: str) -> None:

@@ -25,6 +25,7 @@ _NAME = re.compile(r"\w[\w.-]{0,63}")
 class Member(NamedTuple):
     id: str
     address: str
+    """Empty for a dead agent whose port another has taken."""
     pid: int
     host: str
 
@@ -82,7 +83,7 @@ class Entry:
 
     def living(self, members: list[Member] | None = None) -> set[Member]:
         """Return the members that may be alive. Afar, only a refused connection proves death."""
-        members = self.members if members is None else members
+        members = [m for m in (self.members if members is None else members) if m.address]
         afar = {member for member in members if self.hosts[member.host].remote}
         answers = probes.reach((member.address for member in afar), seconds=0.5)
         here = {m for m in set(members) - afar if Site(str(self.hosts[m.host].site)).holds(m.pid)}

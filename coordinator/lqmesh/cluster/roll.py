@@ -65,7 +65,7 @@ class Roll:
                 "host": member.host,
                 **dict.fromkeys(SHOWN),
                 "pid": member.pid,
-                "address": member.address,
+                "address": member.address or None,
                 "neighbors": [],
             }
         for address, answer in answers.items():
