@@ -98,6 +98,18 @@ def test_a_listed_link_comes_up_in_two_pulses_from_each_end_and_drops_nothing(la
         assert not agent.node.journal.counts
 
 
+def test_an_agent_whose_gate_opens_late_is_not_evicted_by_a_neighbor_that_has_begun():
+    network = Network()
+    a = network.spawn("a", 0.0, ["b"], LOCKSTEP, gated=True)
+    b = network.spawn("b", 0.0, ["a"], LOCKSTEP, gated=True)
+    network.run(1)
+    for agent in a, b:
+        network.call(agent, "start", agent.now_s)
+        network.run(5 * LOCKSTEP.timeout_s)
+    assert events([a, b], "evicted") == []
+    assert a.used[0] == [b.hello.incarnation]
+
+
 def test_a_newcomer_does_not_wait_for_a_listed_neighbor_that_is_leaving():
     network = Network()
     a, b = network.spawn("a", 0.0, ["b"], PACED), network.spawn("b", 0.0, ["a"], PACED)

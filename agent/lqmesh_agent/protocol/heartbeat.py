@@ -40,7 +40,9 @@ class Heartbeat:
     def deadline_s(self) -> float:
         neighborhood, position = self._neighborhood, self._position
         links, round_s = neighborhood.links.values(), self._round_s
-        if self._gated and all(link.settled or not link.peer for link in links):
+        if self._is_awaited:
+            round_s = min(round_s, self._checked_s + self._pulse_s)
+        elif self._gated and all(link.settled or not link.peer for link in links):
             round_s = math.inf  # a thousand agents at the gate must leave the cores to the others
         elif not position.paced and all(link.in_use and link.settled for link in links):
             # In lockstep each step proves that all neighbors live, and shows them the same.
@@ -48,6 +50,11 @@ class Heartbeat:
         return min(
             round_s, self._retry_s, *map(neighborhood.closure_deadline_s, neighborhood.closed)
         )
+
+    @property
+    def _is_awaited(self) -> bool:
+        """Whether a neighbor's gate has opened first, so that it counts this agent's silence."""
+        return self._gated and any(link.samples for link in self._neighborhood.links.values())
 
     @property
     def _retry_s(self) -> float:
@@ -62,6 +69,8 @@ class Heartbeat:
 
     def check(self, now_s: float) -> None:
         neighborhood = self._neighborhood
+        if self._is_awaited:
+            self._round_s = min(self._round_s, now_s + self._pulse_s)
         stepped_s = -math.inf if self._position.paced else self._position.published_s
         stall_s, self._checked_s = now_s - max(self._checked_s, stepped_s), now_s
         if self._gated or stall_s > 4 * self._pulse_s:
@@ -95,5 +104,5 @@ class Heartbeat:
                 continue
             if link.phase is not Phase.LIVE or not link.settled or (awaited and (quiet or lossy)):
                 neighborhood.pulse(link, now_s, ask=True)
-            elif quiet and not self._gated:
+            elif quiet and (link.samples or not self._gated):
                 neighborhood.pulse(link, now_s, ask=False)
