@@ -49,7 +49,19 @@ def test_seeded_chaos(first):
 
 
 def test_a_healing_call_that_fails_does_not_end_the_calls_to_a_listed_neighbor():
-    Chaos(7859).run()
+    network = Network(scheme="tcp")
+    network.blocked |= {("a", "c"), ("c", "a")}
+    timing = Timing(0.1, 0.5, patience_s=1)
+    a, b, c = (
+        network.spawn(name, 0.0, sorted(set("abc") - {name}), timing, heal=True) for name in "abc"
+    )
+    network.run(3)
+    network.crash(b)
+    network.run(3 * timing.timeout_s)
+    assert len(events([a], "absent")) == 2  # at the start, and as b's heir
+    network.blocked.clear()
+    network.run(3 * timing.timeout_s)
+    assert (a.neighbors, c.neighbors) == (["c"], ["a"])
 
 
 def test_a_peer_that_redials_over_ipc_is_not_given_up_for_dead():
@@ -140,6 +152,46 @@ def test_waiting_on_a_silent_neighbor_evicts_nobody_else(timing):
     network.pause(agents[0], 600)
     network.run(10)
     assert events(agents, "evicted") == [("1", "0"), ("5", "0")]
+
+
+@pytest.mark.parametrize("scheme", ["ipc", "tcp"])
+@pytest.mark.parametrize("timing", [LOCKSTEP, PACED], ids=["lockstep", "paced"])
+def test_an_agent_that_was_stopped_evicts_nobody(timing, scheme):
+    for seed in range(40):
+        network = Network(seed, scheme)
+        network.weather = Weather(jitter_s=0.02)
+        agents = ring(network, timing)
+        network.run(network.rng.uniform(0.5, 0.7))
+        network.pause(agents[0], network.rng.uniform(1.2, 2.5) * timing.timeout_s)
+        network.run(3 * timing.timeout_s)
+        assert events(agents, "evicted") == [("1", "0"), ("5", "0")], seed
+
+
+def test_a_stop_does_not_use_up_the_time_that_a_reset_connection_has_to_come_back():
+    for seed in range(10):
+        network = Network(seed, "tcp")
+        agents = ring(network, LOCKSTEP)
+        network.run(0.5)
+        network.reset(agents[1], agents[0].config.address)
+        network.run(1, until=lambda first=agents[0]: first.node.neighborhood.closed)
+        network.pause(agents[0], 0.45 * LOCKSTEP.timeout_s)
+        network.run(LOCKSTEP.timeout_s)
+        assert events(agents, "evicted") == [], seed
+
+
+def test_a_stop_does_not_lengthen_a_wait_that_began_after_it():
+    for seed in range(10):
+        network = Network(seed)
+        a, b, c = (
+            network.spawn(name, 0.0, neighbors, PACED, heal=True)
+            for name, neighbors in [("a", "b"), ("b", "ac"), ("c", "b")]
+        )
+        network.run(1)
+        network.pause(a, 60)
+        network.crash(b)
+        network.crash(c)
+        network.run(60 + 1.5 * PACED.timeout_s)
+        assert events([a], "absent") == [("a", c.config.address)], seed
 
 
 def test_a_lockstep_agent_that_returns_skips_to_its_neighbors():

@@ -150,8 +150,10 @@ class Network:
 
     def _resume(self, process):
         if self.now_s >= process.paused_until_s:
-            backlog, process.backlog = process.backlog, []
-            for method, arguments in [("tick", ()), *backlog]:
+            backlog, process.backlog = [call for call in process.backlog if call[0] != "tick"], []
+            # ZeroMQ's threads were stopped too, so the timers may run before, amid or after input.
+            backlog.insert(int(self.rng.expovariate(1 / 3)), ("tick", ()))
+            for method, arguments in backlog:
                 self.call(process, method, *arguments)
 
     def _tick(self, process, time_s):

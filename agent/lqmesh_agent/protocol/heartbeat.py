@@ -10,6 +10,8 @@ from lqmesh_agent.protocol.roster import Roster
 
 RETRIES_PER_PULSE = 40
 """How much sooner an agent asks while its network is known to lose messages."""
+STALL_PULSES = 4
+"""An agent that has not run for this long was stopped, or starved of a core."""
 
 
 class Heartbeat:
@@ -23,27 +25,27 @@ class Heartbeat:
         *,
         gated: bool,
     ) -> None:
-        self._gated = gated
+        self.gated = gated
+        self.stall_s = STALL_PULSES * timing.pulse_s
         self._pulse_s = timing.pulse_s
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position
-        self._checked_s = self._asked_s = now_s
+        self._awake_s = self._asked_s = now_s
         # At the gate nobody is evicted, and asking again would only slow a crowded start.
         self._round_s = now_s + self._pulse_s + (neighborhood.slack_s() if gated else 0.0)
 
     def open_gate(self, now_s: float) -> None:
         self.check(now_s)
-        self._gated, self._round_s = False, min(self._round_s, now_s + self._pulse_s)
+        self.gated, self._round_s = False, min(self._round_s, now_s + self._pulse_s)
 
     @property
     def deadline_s(self) -> float:
         neighborhood, position = self._neighborhood, self._position
         links, round_s = neighborhood.links.values(), self._round_s
-        if self._is_awaited:
-            round_s = min(round_s, self._checked_s + self._pulse_s)
-        elif self._gated and all(link.settled or not link.peer for link in links):
-            round_s = math.inf  # a thousand agents at the gate must leave the cores to the others
+        if self.gated:
+            if not self._is_awaited and all(link.settled or not link.peer for link in links):
+                round_s = math.inf  # a thousand agents at the gate must leave the cores to the rest
         elif not position.paced and all(link.in_use and link.settled for link in links):
             # In lockstep each step proves that all neighbors live, and shows them the same.
             round_s = max(round_s, position.published_s + self._pulse_s)
@@ -54,7 +56,7 @@ class Heartbeat:
     @property
     def _is_awaited(self) -> bool:
         """Whether a neighbor's gate has opened first, so that it counts this agent's silence."""
-        return self._gated and any(link.samples for link in self._neighborhood.links.values())
+        return self.gated and any(link.samples for link in self._neighborhood.links.values())
 
     @property
     def _retry_s(self) -> float:
@@ -67,14 +69,18 @@ class Heartbeat:
         pause_s = min(soonest_s, self._pulse_s / 2)
         return self._position.published_s + waited_s + pause_s
 
-    def check(self, now_s: float) -> None:
-        neighborhood = self._neighborhood
+    def wake(self, now_s: float) -> None:
+        """Account for the time since the agent last ran, before any timer is read or set."""
+        # Steady lockstep checks no timer, so each sample that it publishes counts as having run.
+        gap_s, self._awake_s = now_s - max(self._awake_s, self._position.published_s), now_s
+        if self.gated or gap_s > self.stall_s:
+            self._neighborhood.forgive(gap_s, now_s)
         if self._is_awaited:
             self._round_s = min(self._round_s, now_s + self._pulse_s)
-        stepped_s = -math.inf if self._position.paced else self._position.published_s
-        stall_s, self._checked_s = now_s - max(self._checked_s, stepped_s), now_s
-        if self._gated or stall_s > 4 * self._pulse_s:
-            neighborhood.forgive(stall_s, now_s)
+
+    def check(self, now_s: float) -> None:
+        neighborhood = self._neighborhood
+        self.wake(now_s)
         round_due = now_s >= self._round_s
         for link in list(neighborhood.links.values() if round_due else neighborhood.closed):
             neighborhood.check(link, now_s)
@@ -104,5 +110,5 @@ class Heartbeat:
                 continue
             if link.phase is not Phase.LIVE or not link.settled or (awaited and (quiet or lossy)):
                 neighborhood.pulse(link, now_s, ask=True)
-            elif quiet and (link.samples or not self._gated):
+            elif quiet and (link.samples or not self.gated):
                 neighborhood.pulse(link, now_s, ask=False)

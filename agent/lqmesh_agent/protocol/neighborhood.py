@@ -300,6 +300,8 @@ class Neighborhood:
             link.heard_s = min(now_s, link.heard_s + stall_s)
             link.since_s = min(now_s, link.since_s + stall_s)
             link.give_up_s += stall_s
+            if link.closed_s is not None:
+                link.closed_s = min(now_s, link.closed_s + stall_s)
 
     def notice_loss(self, now_s: float) -> None:
         self.lossy_until_s = now_s + self._timing.timeout_s

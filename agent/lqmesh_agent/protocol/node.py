@@ -56,7 +56,6 @@ class Node:
         )
         self._body = body
         self._timing = config.timing
-        self._gated = gated
         self._events = deque(sorted(config.events, key=lambda event: event.period))
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
         self._ending: Exit | None = None
@@ -76,6 +75,7 @@ class Node:
 
     def arrived(self, hello: bytes, now_s: float) -> None:
         """Take in a subscriber's hello, without its topic."""
+        self._heartbeat.wake(now_s)
         try:
             self.neighborhood.arrived(wire.decode_as(wire.Hello, hello), now_s)
         except wire.BadMessage as bad:
@@ -87,6 +87,7 @@ class Node:
 
     def departed(self, hello: bytes, now_s: float) -> None:
         """Take in that the connection which said this hello has closed."""
+        self._heartbeat.wake(now_s)
         try:
             self.neighborhood.departed(wire.decode_as(wire.Hello, hello), now_s)
         except wire.BadMessage:
@@ -190,6 +191,8 @@ class Node:
 
     def _publish(self, now_s: float) -> None:
         position, in_use, pack = self.position, self.roster.in_use, self._pack
+        if now_s - position.published_s > self._heartbeat.stall_s:
+            self._heartbeat.wake(now_s)  # or this sample would hide that the agent was stopped
         period = position.period
         state = self._body.sample(period, len(in_use))
         clock = position.clock(now_s) if position.paced else None
@@ -282,12 +285,13 @@ class Node:
 
     def _attend_to_changes(self, now_s: float) -> bool:
         """Review the links, do what precedes this boundary's sample, and say whether to go on."""
-        roster, position = self.roster, self.position
+        roster, position, heartbeat = self.roster, self.position, self._heartbeat
+        heartbeat.wake(now_s)
         if self.neighborhood.heard_halt and self._departure is None:
             self.halt(now_s)
-        if self._gated and position.origin_s is not None:
+        if heartbeat.gated and position.origin_s is not None:
             self._open_gate(now_s)  # a neighbor has begun
-        roster.review(now_s, stepping=not (self._gated or self._departure))
+        roster.review(now_s, stepping=not (heartbeat.gated or self._departure))
         if self._departure:
             self._exit_when_released(self._departure, now_s)
         elif position.published or self._arrive(now_s):
@@ -298,7 +302,7 @@ class Node:
 
     def _open_gate(self, now_s: float) -> None:
         self._heartbeat.open_gate(now_s)
-        self._gated, self.roster.valid_until = False, 0
+        self.roster.valid_until = 0
 
     def _arrive(self, now_s: float) -> bool:
         neighborhood, position = self.neighborhood, self.position
@@ -332,7 +336,7 @@ class Node:
 
     def _may_step(self, now_s: float) -> bool:
         position, roster = self.position, self.roster
-        if self._gated:
+        if self._heartbeat.gated:
             return False
         starts = roster.starts()
         if not self.begun and starts and position.origin_s is not None:
