@@ -173,7 +173,7 @@ def test_a_stop_does_not_use_up_the_time_that_a_reset_connection_has_to_come_bac
         agents = ring(network, LOCKSTEP)
         network.run(0.5)
         network.reset(agents[1], agents[0].config.address)
-        network.run(1, until=lambda first=agents[0]: first.node.neighborhood.closed)
+        network.run(1, until=lambda first=agents[0]: first.node.neighborhood.links.closed)
         network.pause(agents[0], 0.45 * LOCKSTEP.timeout_s)
         network.run(LOCKSTEP.timeout_s)
         assert events(agents, "evicted") == [], seed

@@ -53,7 +53,7 @@ class Runtime:
         self._signals = stop
         self._transport = transport
         transport.announce(me)
-        self._node.neighborhood.known_as = self._transport.dialer.known_as
+        self._node.neighborhood.links.known_as = transport.dialer.known_as
         self.exit: Exit | None = None
         self._paused_until_s = 0.0
         self._watched_s = monotonic()

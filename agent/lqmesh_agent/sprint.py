@@ -31,7 +31,7 @@ class Sprinter:
         node, roster = self._node, self._node.roster
         stepping = not node.position.paced and node.position.period > self._first_period
         return bool(
-            stepping and roster.missing and not (roster.barriers or node.neighborhood.closed)
+            stepping and roster.missing and not (roster.barriers or node.neighborhood.links.closed)
         )
 
     def run(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 
 from lqmesh_agent.config import Timing
+from lqmesh_agent.protocol.detector import Detector
 from lqmesh_agent.protocol.link import Phase
 from lqmesh_agent.protocol.neighborhood import Neighborhood
 from lqmesh_agent.protocol.position import Position
@@ -19,6 +20,7 @@ class Heartbeat:
         self,
         timing: Timing,
         neighborhood: Neighborhood,
+        detector: Detector,
         roster: Roster,
         position: Position,
         now_s: float,
@@ -29,11 +31,12 @@ class Heartbeat:
         self.stall_s = STALL_PULSES * timing.pulse_s
         self._pulse_s = timing.pulse_s
         self._neighborhood = neighborhood
+        self._detector = detector
         self._roster = roster
         self._position = position
         self._awake_s = self._asked_s = now_s
         # At the gate nobody is evicted, and asking again would only slow a crowded start.
-        self._round_s = now_s + self._pulse_s + (neighborhood.slack_s() if gated else 0.0)
+        self._round_s = now_s + self._pulse_s + (detector.slack_s() if gated else 0.0)
 
     def open_gate(self, now_s: float) -> None:
         self.check(now_s)
@@ -41,17 +44,14 @@ class Heartbeat:
 
     @property
     def deadline_s(self) -> float:
-        neighborhood, position = self._neighborhood, self._position
-        links, round_s = neighborhood.links.values(), self._round_s
+        links, position, round_s = self._neighborhood.links, self._position, self._round_s
         if self.gated:
-            if not self._is_awaited and all(link.settled or not link.peer for link in links):
+            if not self._is_awaited and all(x.settled or not x.peer for x in links.values()):
                 round_s = math.inf  # a thousand agents at the gate must leave the cores to the rest
-        elif not position.paced and all(link.in_use and link.settled for link in links):
+        elif not position.paced and all(x.in_use and x.settled for x in links.values()):
             # In lockstep each step proves that all neighbors live, and shows them the same.
             round_s = max(round_s, position.published_s + self._pulse_s)
-        return min(
-            round_s, self._retry_s, *map(neighborhood.closure_deadline_s, neighborhood.closed)
-        )
+        return min(round_s, self._retry_s, *map(self._detector.closure_deadline_s, links.closed))
 
     @property
     def _is_awaited(self) -> bool:
@@ -74,16 +74,15 @@ class Heartbeat:
         # Steady lockstep checks no timer, so each sample that it publishes counts as having run.
         gap_s, self._awake_s = now_s - max(self._awake_s, self._position.published_s), now_s
         if self.gated or gap_s > self.stall_s:
-            self._neighborhood.forgive(gap_s, now_s)
+            self._detector.forgive(gap_s, now_s)
         if self._is_awaited:
             self._round_s = min(self._round_s, now_s + self._pulse_s)
 
     def check(self, now_s: float) -> None:
-        neighborhood = self._neighborhood
         self.wake(now_s)
-        round_due = now_s >= self._round_s
-        for link in list(neighborhood.links.values() if round_due else neighborhood.closed):
-            neighborhood.check(link, now_s)
+        links = self._neighborhood.links
+        for link in list(links.values() if now_s >= self._round_s else links.closed):
+            self._detector.check(link, now_s)
 
     def beat(self, now_s: float) -> None:
         neighborhood, roster, position = self._neighborhood, self._roster, self._position
@@ -96,11 +95,8 @@ class Heartbeat:
         self._asked_s = now_s
         if round_due:
             # On a saturated host, pulses at the full rate would be most of the load.
-            self._round_s = (
-                now_s
-                + self._pulse_s
-                + min(neighborhood.slack_s() if quiet else 0, 2 * self._pulse_s)
-            )
+            slack_s = self._detector.slack_s() if quiet else 0.0
+            self._round_s = now_s + self._pulse_s + min(slack_s, 2 * self._pulse_s)
         for link in neighborhood.links.values():
             # A neighbor that waits too repeats its samples unasked, so asking only saves time.
             awaited = link in roster.barriers or (

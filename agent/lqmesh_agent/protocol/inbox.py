@@ -21,7 +21,7 @@ class Inbox:
         self._vector, self._max_square = state_size > 1, wire.MAX_MAGNITUDE**2
         self._lockstep = not position.paced
         self._offset, self._unpack = neighborhood.layout.offset, neighborhood.layout.unpack
-        self._senders = neighborhood.by_prefix
+        self._senders = neighborhood.links.by_prefix
         self._neighborhood = neighborhood
         self._roster = roster
         self._position = position

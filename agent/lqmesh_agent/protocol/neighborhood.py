@@ -1,12 +1,12 @@
 """An agent's links: how they come up, stay alive and end. `link` has the table of phases."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 from lqmesh_agent import wire
 from lqmesh_agent.config import ALWAYS, MAX_LINKS, NEVER, AgentConfig, Neighbor
-from lqmesh_agent.protocol import admission, healing
+from lqmesh_agent.protocol import admission
+from lqmesh_agent.protocol.directory import Directory
+from lqmesh_agent.protocol.healing import Healer
 from lqmesh_agent.protocol.journal import Journal
 from lqmesh_agent.protocol.link import Link, Phase
 from lqmesh_agent.protocol.output import Dial, HangUp, Output
@@ -14,8 +14,6 @@ from lqmesh_agent.protocol.position import Position
 from lqmesh_agent.samples import SampleLayout
 
 MAX_LOST_LINKS = 64
-RECONNECT_GRACE_S = 0.5
-"""How long a reset TCP connection may take to come back before its peer counts as dead."""
 OFFER_MARGIN_S = 0.02
 """The time allowed for a handshake before a paced link starts."""
 
@@ -28,34 +26,22 @@ class Neighborhood:
         position: Position,
         journal: Journal,
         output: Output,
-        slack_s: Callable[[], float],
     ) -> None:
-        self.links: dict[str, Link] = {}
         self.layout = SampleLayout(me.state_size)
-        self.by_prefix: dict[bytes, Link] = {}
-        """The links by what their peer's samples start with."""
-        self._by_incarnation: dict[int, Link] = {}
-        self.closed: list[Link] = []
-        """The links whose connection has closed, and may yet come back."""
+        self.links = Directory(self.layout)
         self.changed = True
         """Set whenever what the agent waits for may have changed."""
         self.farewell: str | None = None
         self.refusal: str | None = None
         self.heard_halt = False
         self.lossy_until_s = -math.inf
-        self.known_as: Callable[[str], str] = str
-        """Maps an address to the spelling under which it was dialled: a name, or its number."""
-        self.slack_s = slack_s
-        """How much longer a live neighbor may stay silent, because the host is saturated."""
         self._me = me
-        self._timing = timing = config.timing
-        self._heal = config.heal
+        self._timing = config.timing
+        self._healer = Healer(config, self.links, position, self.call)
         self._position = position
         self._journal = journal
         self._output = output
         self._epoch = 0
-        paced_grace_s = 0.4 * timing.wait * timing.wall_period_s or math.inf
-        self._grace_s = min(RECONNECT_GRACE_S, timing.timeout_s, paced_grace_s)
 
     # What this agent wants
 
@@ -68,10 +54,10 @@ class Neighborhood:
         link.give_up_s = now_s + self._timing.patience_s
 
     def call(self, address: str, now_s: float, cause: str) -> Link:
-        link = self.links.get(self.known_as(address)) or self._dial(address, now_s)
+        link = self.links.at(address) or self._dial(address, now_s)
         period = self._position.period
         if link.until < NEVER:
-            self._restart(link, now_s)
+            self.restart(link, now_s)
         if not link.scheduled(period):
             # The link starts early, and the rest of its script still holds.
             (_, stop), *later = [w for w in link.windows if w[1] > period] or ALWAYS
@@ -84,7 +70,7 @@ class Neighborhood:
 
     def end(self, link: Link, until: int, now_s: float) -> None:
         if link.phase is Phase.CALLING:
-            self._forget(link)
+            self.forget(link)
         else:
             link.until, link.wanted = min(link.until, until), False
             self._tell(link, now_s)
@@ -92,13 +78,13 @@ class Neighborhood:
     def retire(self, link: Link, now_s: float) -> None:
         """Hang up on a link whose last period has passed."""
         if link.farewell == "left":
-            self._call_heirs(link.peer_heirs, now_s)
+            self._healer.call_heirs(link.peer_heirs, now_s)
             link.peer_heirs = []
         if link.settled:
-            self._forget(link)
+            self.forget(link)
 
     def name_heirs(self, in_use: list[Link], now_s: float) -> None:
-        for link, heirs in healing.name_heirs(in_use).items() if self._heal else ():
+        for link, heirs in self._healer.name_heirs(in_use).items():
             if heirs != link.my_heirs:
                 link.my_heirs = heirs
                 self._tell(link, now_s)
@@ -114,7 +100,7 @@ class Neighborhood:
     def arrived(self, peer: wire.Hello, now_s: float) -> None:
         if peer.incarnation == self._me.incarnation:
             return
-        link = self.links.get(self.known_as(peer.address))
+        link = self.links.at(peer.address)
         reason = admission.objection(self._me, peer)
         if link is None and len(self.links) >= MAX_LINKS:
             reason = f"agent {self._me.id!r} has {MAX_LINKS} links, which is the limit"
@@ -123,30 +109,19 @@ class Neighborhood:
             return
         link = link or self._dial(peer.address, now_s)
         if link.peer and link.peer.incarnation != peer.incarnation:
-            self._evict(link, "restarted", now_s)
+            self.evict(link, "restarted", now_s)
             # Another id at an old address is a stranger, unless it asks for the link itself.
             link.wanted = link.wanted and link.peer.id == peer.id
         if link.phase is Phase.CALLING:
             link.since_s = now_s
-        self._unlist(link)
-        link.peer, link.connected, link.heard_s = peer, True, now_s
-        link.presumed_dead = False
-        self._clear_closure(link)
-        self.by_prefix[self.layout.prefix(peer)] = self._by_incarnation[peer.incarnation] = link
+        self.links.mark_connected(link, peer)
+        link.heard_s, link.presumed_dead = now_s, False
         if link.phase is Phase.CALLING and link.due == 0 and self._position.origin_s is None:
             # This end waits here for the link anyway, so its first word can be its offer.
             link.phase, link.offer = Phase.OFFERED, 0
             self._tell(link, now_s)
         else:
             self.pulse(link, now_s, ask=True)
-
-    def departed(self, peer: wire.Hello, now_s: float) -> None:
-        link = self._by_incarnation.get(peer.incarnation)
-        if link is not None and link.peer == peer:
-            self._clear_closure(link)
-            link.connected, link.closed_s = False, now_s
-            self.closed.append(link)
-            self.check(link, now_s)
 
     def refuse(self, incarnation: int, name: str, reason: str) -> None:
         me = self._me
@@ -155,19 +130,17 @@ class Neighborhood:
         self._journal.event(self._position.period, "refused", peer=name, cause=reason)
 
     def refused(self, refusal: wire.Refusal) -> None:
-        link = self._by_incarnation.get(refusal.incarnation) or self.links.get(
-            self.known_as(refusal.address)
-        )
+        link = self.links.by_incarnation.get(refusal.incarnation) or self.links.at(refusal.address)
         if link is None or link.phase is Phase.LIVE:
             raise wire.BadMessage("foreign")
         self.refusal = f"refused by agent {refusal.id!r}: {refusal.reason}"
         period = self._position.period
         self._journal.event(period, "turned_away", peer=refusal.id, cause=refusal.reason)
-        self._forget(link)
+        self.forget(link)
 
     def pulsed(self, pulse: wire.Pulse, now_s: float) -> Link | None:
         """Take in a pulse, and return its link if that is live."""
-        link = self._by_incarnation.get(pulse.incarnation)
+        link = self.links.by_incarnation.get(pulse.incarnation)
         if link is None and not pulse.ack and not all(x.connected for x in self.links.values()):
             return None  # it has overtaken its sender's hello, which will prompt it again
         if link is None or link.peer is None or link.peer[:2] != pulse[:2]:
@@ -210,13 +183,13 @@ class Neighborhood:
         """Move the link toward LIVE, and return whether there is an offer to announce."""
         offered = False
         if link.phase is Phase.OFFERED and pulse.farewell and pulse.offer is None:
-            self._forget(link)
+            self.forget(link)
             return False
         if link.phase is Phase.CALLING:
             if self.farewell:
                 self.pulse(link, now_s, ask=False)  # so that the caller does not wait
             if not (link.wanted or pulse.wanted) or pulse.farewell or self.farewell:
-                self._forget(link)
+                self.forget(link)
                 return False
             if self._has_rival(link):
                 return False
@@ -256,52 +229,7 @@ class Neighborhood:
                 return True
         return False
 
-    # What the time says
-
-    def check(self, link: Link, now_s: float) -> None:
-        """Act on whichever of the link's deadlines has passed."""
-        if self.links.get(link.address) is not link:
-            return  # forgotten through the check of another
-        if now_s >= link.give_up_s:
-            self._give_up(link, now_s)
-        elif now_s >= self.closure_deadline_s(link):
-            link.presumed_dead = link.phase is Phase.LIVE and not link.may_reconnect
-            self._evict(link, "closed", now_s)
-            self._clear_closure(link)
-            if not link.wanted:
-                self._forget(link)
-        elif link.phase is Phase.OFFERED:
-            if self._outlasts_timeout(now_s - link.since_s):
-                self._restart(link, now_s)
-        elif self._outlasts_timeout(now_s - link.heard_s):
-            if link.phase is Phase.LIVE:
-                self._evict(link, "timeout", now_s)
-            if link.presumed_dead or not (link.wanted or (link.connected and link.end == NEVER)):
-                self._forget(link)
-            elif link.may_reconnect or not link.connected:
-                # ZeroMQ never redials a connection that is half open or failed its handshake.
-                link.heard_s = now_s
-                self._output.actions += [HangUp(link.address), Dial(link.address)]
-
-    def _outlasts_timeout(self, seconds: float) -> bool:
-        return (
-            seconds > self._timing.timeout_s and seconds > self._timing.timeout_s + self.slack_s()
-        )
-
-    def closure_deadline_s(self, link: Link) -> float:
-        if link.closed_s is None:
-            return math.inf
-        expected = link.until <= self._position.period
-        return link.closed_s + (self._grace_s if link.may_reconnect and not expected else 0.0)
-
-    def forgive(self, stall_s: float, now_s: float) -> None:
-        """Do not blame the neighbors for a time in which this agent was not listening."""
-        for link in self.links.values():
-            link.heard_s = min(now_s, link.heard_s + stall_s)
-            link.since_s = min(now_s, link.since_s + stall_s)
-            link.give_up_s += stall_s
-            if link.closed_s is not None:
-                link.closed_s = min(now_s, link.closed_s + stall_s)
+    # Repairs
 
     def notice_loss(self, now_s: float) -> None:
         self.lossy_until_s = now_s + self._timing.timeout_s
@@ -309,7 +237,7 @@ class Neighborhood:
     def resynchronize(self, link: Link, now_s: float) -> None:
         """Start again with a peer that has moved on without this agent."""
         self._release(link, "dropped", "the neighbor ran ahead", now_s)
-        self._restart(link, now_s)
+        self.restart(link, now_s)
 
     def pulse(self, link: Link, now_s: float, *, ask: bool) -> None:
         if link.peer is None:
@@ -347,13 +275,18 @@ class Neighborhood:
         self.changed = True
         return link
 
-    def _restart(self, link: Link, now_s: float) -> None:
+    def redial(self, link: Link, now_s: float) -> None:
+        """ZeroMQ never redials a connection that is half open or failed its handshake."""
+        link.heard_s = now_s
+        self._output.actions += [HangUp(link.address), Dial(link.address)]
+
+    def restart(self, link: Link, now_s: float) -> None:
         self._release(link, "unlinked", "command", now_s)
         self._epoch += 1
         link.begin_epoch(self._epoch, now_s)
         self._tell(link, now_s)
 
-    def _evict(self, link: Link, cause: str, now_s: float) -> None:
+    def evict(self, link: Link, cause: str, now_s: float) -> None:
         position = self._position
         stepping = self.farewell is None and position.period < position.stop_period
         heirs = link.peer_heirs if link.in_use and stepping else []
@@ -366,11 +299,11 @@ class Neighborhood:
         link.in_use = False
         link.wanted &= link.end > position.period and link.until == NEVER
         link.lost_s = now_s if cause == "timeout" else None
-        self._restart(link, now_s)
-        self._call_heirs(heirs, now_s)
+        self.restart(link, now_s)
+        self._healer.call_heirs(heirs, now_s)
         lost = [x for x in self.links.values() if x.phase is Phase.CALLING and x.due is None]
         if len(lost) > MAX_LOST_LINKS:
-            self._forget(next(x for x in lost if x is not link))
+            self.forget(next(x for x in lost if x is not link))
 
     def _release(self, link: Link, kind: str, cause: str, now_s: float) -> None:
         """Record that a link's samples stop counting before their time."""
@@ -386,45 +319,19 @@ class Neighborhood:
         if self.farewell is None and cause not in ("finished", "halted"):
             self._journal.event(self._position.period, kind, peer=link.name, cause=cause)
 
-    def _forget(self, link: Link) -> None:
-        if self.links.pop(link.address, None) is None:
+    def forget(self, link: Link) -> None:
+        if link.address not in self.links:
             return
-        self._clear_closure(link)
-        self._unlist(link)
+        self.links.remove(link)
         self._epoch += 1
         self._output.actions.append(HangUp(link.address))
         self.changed = True
 
-    def _unlist(self, link: Link) -> None:
-        if link.peer:
-            self.by_prefix.pop(self.layout.prefix(link.peer), None)
-            self._by_incarnation.pop(link.peer.incarnation, None)
-
-    def _clear_closure(self, link: Link) -> None:
-        if link.closed_s is not None:
-            link.closed_s = None
-            self.closed.remove(link)
-
-    def _give_up(self, link: Link, now_s: float) -> None:
+    def give_up(self, link: Link, now_s: float) -> None:
         link.due, link.give_up_s, self.changed = None, math.inf, True
         self._journal.event(self._position.period, "absent", peer=link.name, cause="no answer")
         line, link.fallback = link.fallback, None
         if line is not None:
             if link.phase is Phase.CALLING and link.cause == "healed":
-                self._forget(link)
-            self._call_heirs(healing.next_in_line(line), now_s)
-
-    def _call_heirs(self, lines: list[Any], now_s: float) -> None:
-        period = self._position.period
-        for line in filter(None, lines if self._heal else ()):
-            address = line[0][0]
-            known = self.links.get(address)
-            if address == self._me.address or (known and known.counts_at(period)):
-                continue
-            # A call that was under way for a reason of its own must outlast this one.
-            calling = known and known.wanted and known.phase is not Phase.LIVE
-            standing = known and calling and not known.presumed_dead
-            link = self.call(address, now_s, known.cause if known and standing else "healed")
-            if link.phase is not Phase.LIVE:
-                link.due, link.give_up_s = period, now_s + self._timing.timeout_s
-                link.fallback = line
+                self.forget(link)
+            self._healer.call_next(line, now_s)

@@ -9,6 +9,7 @@ from lqmesh_agent import wire
 from lqmesh_agent.config import NEVER, AgentConfig, Event
 from lqmesh_agent.plants import Body, Diverged, PlantFailure
 from lqmesh_agent.protocol.departure import Departure
+from lqmesh_agent.protocol.detector import Detector
 from lqmesh_agent.protocol.heartbeat import Heartbeat
 from lqmesh_agent.protocol.inbox import Inbox
 from lqmesh_agent.protocol.journal import Journal
@@ -44,15 +45,14 @@ class Node:
         self.output = output = Output()
         self.position = position = Position(config)
         self.journal = journal = Journal(me, len(config.state), output)
-        self.neighborhood = neighborhood = Neighborhood(
-            config, me, position, journal, output, slack_s
-        )
+        self.neighborhood = neighborhood = Neighborhood(config, me, position, journal, output)
         self.roster = roster = Roster(neighborhood, position, journal)
         self.begun = False
         self.done = False
         self._inbox = Inbox(me.state_size, neighborhood, roster, position)
+        self._detector = detector = Detector(config.timing, neighborhood, position, slack_s)
         self._heartbeat = Heartbeat(
-            config.timing, neighborhood, roster, position, now_s, gated=gated
+            config.timing, neighborhood, detector, roster, position, now_s, gated=gated
         )
         self._body = body
         self._timing = config.timing
@@ -89,9 +89,11 @@ class Node:
         """Take in that the connection which said this hello has closed."""
         self._heartbeat.wake(now_s)
         try:
-            self.neighborhood.departed(wire.decode_as(wire.Hello, hello), now_s)
+            peer = wire.decode_as(wire.Hello, hello)
         except wire.BadMessage:
             return  # counted when it arrived
+        if link := self.neighborhood.links.mark_closed(peer, now_s):
+            self._detector.check(link, now_s)
         self._advance(now_s)
 
     def count_drop(self, bad: wire.BadMessage) -> None:
@@ -117,9 +119,8 @@ class Node:
 
     def unlink(self, address: str, now_s: float) -> None:
         position = self.position
-        for link in list(self.neighborhood.links.values()):
-            if link.address == self.neighborhood.known_as(address):
-                self.neighborhood.end(link, position.first_unpublished + position.paced, now_s)
+        if link := self.neighborhood.links.at(address):
+            self.neighborhood.end(link, position.first_unpublished + position.paced, now_s)
         self._advance(now_s)
 
     def leave(self, now_s: float, ending: Ending = "left", reason: str = "") -> None:
