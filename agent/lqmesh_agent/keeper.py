@@ -227,7 +227,7 @@ class Keeper:
     def _adopt(self, pid: int, cradle: Cradle) -> Child:
         berth, ours, theirs, _ = cradle
         theirs.close()
-        files = [f"{self._site.path}/{pid}.alive"]
+        files = [self._site.lock_file(pid)]
         for listener in berth.listeners:
             listener.socket.close()
             files += filter(None, [listener.path])

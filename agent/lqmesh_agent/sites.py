@@ -46,25 +46,28 @@ class Site:
         short = len(os.fsencode(parent)) <= MAX_PARENT_BYTES
         return cls(tempfile.mkdtemp(prefix="lqmesh-", dir=parent if short else "/tmp"))
 
+    def lock_file(self, pid: int) -> str:
+        return f"{self.path}/{pid}.alive"
+
     def enlist(self) -> int:
         """Mark this process as alive until it ends, and return the lock's descriptor."""
-        descriptor = os.open(f"{self.path}/{os.getpid()}.alive", os.O_CREAT | os.O_RDWR, 0o600)
+        descriptor = os.open(self.lock_file(os.getpid()), os.O_CREAT | os.O_RDWR, 0o600)
         fcntl.flock(descriptor, fcntl.LOCK_EX)
         return descriptor
 
     def withdraw(self) -> None:
         """Unmark this process, and remove the directory if it was the last one here."""
-        (self.path / f"{os.getpid()}.alive").unlink(missing_ok=True)
+        Path(self.lock_file(os.getpid())).unlink(missing_ok=True)
         if not self.occupied:
             shutil.rmtree(self.path, ignore_errors=True)
 
     @property
     def occupied(self) -> bool:
-        return any(self.holds(int(path.stem)) for path in self.path.glob("*.alive"))
+        return any(map(self.holds, self._enlisted()))
 
     def holds(self, pid: int) -> bool:
         try:
-            with open(self.path / f"{pid}.alive") as file:
+            with open(self.lock_file(pid)) as file:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
             return True
@@ -74,8 +77,10 @@ class Site:
 
     def alive(self) -> list[int]:
         """Return the other processes of this site."""
-        pids = (int(path.stem) for path in self.path.glob("*.alive"))
-        return [pid for pid in pids if pid != os.getpid() and self.holds(pid)]
+        return [pid for pid in self._enlisted() if pid != os.getpid() and self.holds(pid)]
+
+    def _enlisted(self) -> list[int]:
+        return [int(path.stem) for path in self.path.glob("*.alive")]
 
     def kill(self, pid: int, number: int = signal.SIGKILL) -> None:
         if self.holds(pid):

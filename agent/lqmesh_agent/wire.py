@@ -13,6 +13,7 @@ MAX_STATE_SIZE = 4096
 MAX_TEXT_LENGTH = 256
 MAX_MAGNITUDE = 1e150
 """The largest state on the wire: sums and squares of such numbers stay finite."""
+
 SAMPLE_TOPIC = b"S"
 LINK_TOPIC = b"L"
 HELLO_TOPIC = b"W"

@@ -43,14 +43,13 @@ class Inbox:
             if self._lockstep and link.in_use and period > link.peer_period:
                 # Nearly every sample is such a one: new, and for this step or the next.
                 ahead = period - self._position.period
-                if ahead == 0:
+                if 0 <= ahead <= 1:
                     link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
+                    if ahead:
+                        return False
                     missing = self._roster.missing
                     missing.discard(link)
                     return not missing
-                if ahead == 1:
-                    link.heard_s, link.peer_period, link.samples[period] = now_s, period, state
-                    return False
             self._take_sample(link, period, clock, state, now_s)
         return self._neighborhood.changed or not self._roster.missing
 

@@ -8,14 +8,12 @@ from dataclasses import asdict, dataclass, field
 from time import monotonic
 from typing import IO, Any
 
-import msgpack
-
 from lqmesh.cluster.helper import Helper, Inbox, LocalHelper, SshHelper
 from lqmesh.cluster.hosts import LOCAL, LOGIN_S, Host
 from lqmesh.cluster.registry import Member
 from lqmesh.cluster.standby import KEEPER, OBSERVER, Standby
 from lqmesh.wording import some
-from lqmesh_agent import __version__
+from lqmesh_agent import __version__, wire
 from lqmesh_agent.channel import Message
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
@@ -152,7 +150,7 @@ class Crew:
         return members
 
     def configure(self, member: Member, config: AgentConfig) -> None:
-        packed = msgpack.packb(config.to_plain())
+        packed = wire.pack(config.to_plain())
         self._keepers[member.host].send("configure", pid=member.pid, config=packed)
 
     def await_ready(self, patience_s: float = START_S) -> None:
