@@ -192,6 +192,8 @@ def test_faulty_state_files_are_refused(content, message):
         ("0 1 0\n0 0 1\n0 0 0\n", "'1' → '2'", {"symmetrize": True}, {("1", "2"), ("2", "3")}),
         ("Source,Target,Type\n1,2,Directed\n", "'1' → '2'", {"symmetrize": True}, {("1", "2")}),
         ("0 1 0 0\n1 0 1 0\n0 1 0 1\n", "looks like a matrix", {"format": "edges"}, {("0", "1")}),
+        (",a,b,c,d\n", "no row follows", {"format": "edges"}, {("a", "b")}),
+        ("id;1;2;3\n", "no row follows", {"format": "edges"}, {("1", "id")}),
     ],
 )
 def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expected):

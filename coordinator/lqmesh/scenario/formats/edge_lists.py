@@ -56,6 +56,7 @@ def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Netwo
     elif options.header is not False and (named := named_columns(grid)):
         header_row, places = named
     elif not options.format:
+        _refuse_lone_header(grid)
         _refuse_broken_matrix(grid)
     start = _first_edge(grid, places, options.header) if header_row is None else header_row + 1
     body = grid.tail(start)
@@ -124,6 +125,17 @@ def _check_stray_words(body: Grid, ends: list[str], warn: Warn) -> None:
     warn(
         f"took {ends[words[0]]!r} on line {body.lines[words[0] // 2]} for an agent, though most are numbers"
     )
+
+
+def _refuse_lone_header(grid: Grid) -> None:
+    """The labels of a matrix that has lost its rows must not pass for one edge."""
+    row = grid.rows[0]
+    labels = all(map(str.isdigit, row[1:])) or all(cell[:1].isalpha() for cell in row[1:])
+    if len(grid.rows) == 1 and len(set(row)) == len(row) > 3 and labels:
+        raise InputError(
+            f"line {grid.lines[0]} looks like a header, but no row follows it; "
+            'add the rows, or set format = "edges" under [graph] if it is one edge'
+        )
 
 
 def _refuse_broken_matrix(grid: Grid) -> None:
