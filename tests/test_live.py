@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import threading
 
 import msgpack
 import numpy as np
@@ -12,7 +13,9 @@ import zmq
 
 import oracle
 from lab import CONFIGS, eventually, free_addresses
+from lqmesh.cluster import registry, roll
 from lqmesh.cluster.control import ask
+from lqmesh_agent import scheduling
 
 RING = {str(i + 1): sorted([str((i + 1) % 6 + 1), str((i - 1) % 6 + 1)]) for i in range(6)}
 
@@ -100,6 +103,17 @@ def test_only_a_stopped_agent_is_evicted_and_it_comes_back(lab, speed):
     eventually(lambda: lab.neighbors()["3"] == ["2", "4"] and lab.spread() < 1e-3, 60)
     lab("down")
     assert evictions(lab) == [("2", "3", "timeout"), ("4", "3", "timeout")]
+
+
+def test_an_agent_that_waits_for_a_core_is_given_that_much_longer_to_answer(lab, monkeypatch):
+    pid = up(lab)["3"]["pid"]
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(lab.runtime))
+    monkeypatch.setattr(scheduling, "queueing_delay_s", lambda: 60.0)
+    os.kill(pid, signal.SIGSTOP)
+    threading.Timer(2 * roll.PATIENCE_S, os.kill, (pid, signal.SIGCONT)).start()
+    answers = roll.Roll(registry.find(None), None).survey()
+    lab("down")
+    assert sorted(answer["id"] for answer in answers.values()) == [*"123456"]
 
 
 def test_agents_outlive_every_other_process_and_down_still_cleans_up(lab):
