@@ -192,7 +192,7 @@ def test_faulty_state_files_are_refused(content, message):
         ("0 1 0\n0 0 1\n0 0 0\n", "'1' → '2'", {"symmetrize": True}, {("1", "2"), ("2", "3")}),
         ("Source,Target,Type\n1,2,Directed\n", "'1' → '2'", {"symmetrize": True}, {("1", "2")}),
         ("0 1 0 0\n1 0 1 0\n0 1 0 1\n", "looks like a matrix", {"format": "edges"}, {("0", "1")}),
-        (",a,b,c,d\n", "no row follows", {"format": "edges"}, {("a", "b")}),
+        (",a,b,c\n", "no row follows", {"format": "edges"}, {("a", "b")}),
         ("id;1;2;3\n", "no row follows", {"format": "edges"}, {("1", "id")}),
     ],
 )
@@ -217,6 +217,11 @@ def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expecte
 def test_a_spoilt_cell_never_becomes_an_agent(content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize("content", ["a,b", "a,b,2.5", "a -- b", "a b {'weight': 1}"])
+def test_a_lone_edge_is_no_header(content):
+    assert edges(load(content)) == {("a", "b")}
 
 
 def test_a_triangle_is_no_matrix_and_a_stray_byte_spoils_only_itself():

@@ -14,6 +14,7 @@ from lqmesh.scenario.formats.grid import (
 from lqmesh.scenario.network import Network, Warn, from_pairs
 from lqmesh_agent.errors import InputError
 
+_ARROWS = ("--", "->", "-")
 _NOUN = "(node|bus|agent|vertex|id|name|robot|label)*"
 _SOURCE = re.compile(
     f"{_NOUN}(source|src|from|start|origin|tail|sender){_NOUN}|(node|bus|agent|vertex|id|robot)[1a]|fbus|[ui]"
@@ -48,7 +49,7 @@ def looks_like_edges(grid: Grid) -> bool:
 
 def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Network, str]:
     arrow = grid.rows[-1][1] if len(grid.rows[-1]) > 2 else None
-    header_row, places = None, [0, 2 if arrow in ("--", "->", "-") else 1]
+    header_row, places = None, [0, 2 if arrow in _ARROWS else 1]
     if options.columns:
         if len(options.columns) != 2:
             raise InputError("graph.columns names the two endpoints, so it needs two items")
@@ -130,8 +131,10 @@ def _check_stray_words(body: Grid, ends: list[str], warn: Warn) -> None:
 def _refuse_lone_header(grid: Grid) -> None:
     """The labels of a matrix that has lost its rows must not pass for one edge."""
     row = grid.rows[0]
-    labels = all(map(str.isdigit, row[1:])) or all(cell[:1].isalpha() for cell in row[1:])
-    if len(grid.rows) == 1 and len(set(row)) == len(row) > 3 and labels:
+    if len(grid.rows) > 1 or not len(set(row)) == len(row) > 2:
+        return
+    weighted = (len(row) == 3 and is_number(row[2])) or row[2].startswith("{")
+    if not (weighted or row[1] in _ARROWS):
         raise InputError(
             f"line {grid.lines[0]} looks like a header, but no row follows it; "
             'add the rows, or set format = "edges" under [graph] if it is one edge'
