@@ -211,12 +211,37 @@ def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expecte
         ("#DIV/0!,2\n2,3\n3,4\n4,5\n", "is no agent"),
         (",2\n2,3\n3,4\n", "line 1 has nothing in column 1"),
         ("source,target\n", "no edges"),
+        (",1,2,3\n1,0,1,0\n2,1,0,1\n3,0,1,0\n4,1,0,1\n", "looks like a matrix"),
         ("n/a,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "looks like a matrix"),
     ],
 )
 def test_a_spoilt_cell_never_becomes_an_agent(content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize("size", [4, 5, 9])
+@pytest.mark.parametrize("headed", [True, False])
+@pytest.mark.parametrize("fault", ["lost column", "lost row", "totals"])
+def test_a_labelled_matrix_that_is_not_square_is_refused(size, headed, fault):
+    names = list("abcdefghi"[:size])
+    ring = [
+        [name, *(int((i - j) % size in (1, size - 1)) for j in range(size))]
+        for i, name in enumerate(names)
+    ]
+    rows = [["", *names]] * headed + ring
+    rows = {
+        "lost column": [row[:-1] for row in rows],
+        "lost row": rows[:-1],
+        "totals": [*rows, ["Total", *[2] * size]],
+    }[fault]
+    with pytest.raises(InputError, match="looks like a matrix"):
+        load("\n".join(",".join(map(str, row)) for row in rows), symmetrize=True)
+
+
+@pytest.mark.parametrize("above", ["id,1,2,3", "node,0,1,2", "Year,2026", "from/to,x,y,z"])
+def test_a_title_or_numbered_columns_above_labelled_rows_are_passed_over(above):
+    assert edges(load(f"{above}\na,0,1,0\nb,1,0,1\nc,0,1,0\n")) == {("a", "b"), ("b", "c")}
 
 
 @pytest.mark.parametrize("content", ["a,b", "a,b,2.5", "a -- b", "a b {'weight': 1}"])

@@ -10,6 +10,7 @@ from lqmesh.scenario.network import Network, from_pairs, natural_order, simplify
 from lqmesh.scenario.notes import Notes
 from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent
 from lqmesh.scenario.states import as_rows, table_ids
+from lqmesh.wording import plural
 from lqmesh_agent.errors import InputError
 
 FORMS = ("kind", "edges", "file", "positions")
@@ -32,7 +33,7 @@ def resolve_graph(
     path = folder / str(graph.file)
     network, kind = read_graph(path, graph, notes.about(path))
     notes.readings.append(
-        f"{path} as {kind}: {len(network.ids):,} agents, {len(network.edges):,} edges"
+        f"{path} as {kind}: {plural(len(network.ids), 'agent')}, {plural(len(network.edges), 'edge')}"
     )
     return network
 

@@ -152,9 +152,13 @@ def _refuse_broken_matrix(grid: Grid) -> None:
     simple = len({frozenset(pair) for pair in pairs if pair[0] != pair[1]}) == len(pairs)
     names = {row[0] for row in sample.rows}
     headed = any(len(names.intersection(row[1:])) > 2 for row in grid.rows[:MAX_TITLE_ROWS])
-    if (headed and len(sample.rows[-1]) > len(names) / 2) or (
-        not simple and (zeros > 0.3 * len(ends) or len(set(ends)) < 3)
-    ):
+    labelled = len(names) == len(sample.rows) and all(
+        len(row) > 3 and not is_number(row[0]) and all(map(is_number, row[1:]))
+        for row in sample.rows[-3:]
+    )
+    wide = len(sample.rows[-1]) > len(names) / 2
+    repetitive = not simple and (zeros > 0.3 * len(ends) or len(set(ends)) < 3)
+    if repetitive or (wide and (headed or labelled)):
         raise InputError(
             "this looks like a matrix, but it is no square of numbers with matching labels; "
             'correct it, or set format = "edges" under [graph]'
