@@ -211,6 +211,7 @@ def test_a_refusal_names_the_key_that_settles_it(content, message, cure, expecte
         ("#DIV/0!,2\n2,3\n3,4\n4,5\n", "is no agent"),
         (",2\n2,3\n3,4\n", "line 1 has nothing in column 1"),
         ("source,target\n", "no edges"),
+        (",a,b,c\na,0,1,2\nb,1,0,1\nc,0,1,0\nd,1,0,1\n", "looks like a matrix"),
         (",1,2,3\n1,0,1,0\n2,1,0,1\n3,0,1,0\n4,1,0,1\n", "looks like a matrix"),
         ("n/a,1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "looks like a matrix"),
     ],

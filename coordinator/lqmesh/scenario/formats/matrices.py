@@ -53,12 +53,12 @@ def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
                 return table, labels
         if len(first) == len(set(first) - {""}) == len(body.rows) > 2 and _is_square(body.rows):
             return body, as_ids(first)
-        if _holds_entries(first, len(grid.rows[-1])):
+        if _holds_entries(first, grid.rows[:start], len(grid.rows[-1])):
             break  # passing over rows as titles would make a square of any matrix that is too tall
     return None
 
 
-def _holds_entries(row: list[str], width: int) -> bool:
+def _holds_entries(row: list[str], above: list[list[str]], width: int) -> bool:
     """Say whether a row is numbers, or a label and numbers that do not just count the columns."""
     cells = row[1:]
     if not all(is_number(cell) for cell in cells if cell):
@@ -66,7 +66,8 @@ def _holds_entries(row: list[str], width: int) -> bool:
     if not row[0] or is_number(row[0]):
         return True
     counting = all(map(str.isdigit, cells)) and cells == sorted(set(cells), key=int)
-    return len(row) == width and not counting
+    named_above = any(row[0] in earlier[1:] for earlier in above)
+    return len(row) == width and (named_above or not counting)
 
 
 def _labelled_both_ways(header: list[str], body: Grid) -> tuple[Grid, list[str]] | None:
