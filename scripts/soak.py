@@ -10,8 +10,8 @@ from pathlib import Path
 import psutil
 
 from lqmesh.cluster import launch, live
+from lqmesh.loading.scenario_file import resolve
 from lqmesh.recording.reader import Recording
-from lqmesh.scenario.loading import resolve
 
 VETERANS = 10
 """Agents that are never killed, so that their memory can be followed to the end."""

@@ -6,7 +6,7 @@ import math
 import networkx as nx
 
 from lqmesh_agent.config import Timing
-from lqmesh_agent.protocol.link import MAX_SAMPLES, Phase
+from lqmesh_agent.links.link import MAX_SAMPLES, Phase
 from virtual_network import Network, Weather
 
 PERIOD = 1.0

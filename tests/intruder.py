@@ -8,8 +8,9 @@ from pathlib import Path
 
 import zmq
 
-from lqmesh_agent import keys, wire
-from lqmesh_agent.transport import Dialer, make_socket
+from lqmesh_agent.messages import wire
+from lqmesh_agent.transport import keys
+from lqmesh_agent.transport.sockets import Dialer, make_socket
 
 if __name__ == "__main__":
     address, key_file = sys.argv[1:]

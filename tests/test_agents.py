@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import oracle
 from lab import CONFIGS, assert_same_runs, by_id, eventually, whole
-from lqmesh.scenario.loading import load_scenario
+from lqmesh.loading.scenario_file import load_scenario
 from lqmesh_agent.errors import InputError
 from oracle import RING, X0
 

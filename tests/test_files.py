@@ -16,8 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lab import PAPER, public_data
-from lqmesh.scenario.formats import text
-from lqmesh.scenario.loading import load_scenario, resolve
+from lqmesh.loading.formats import text
+from lqmesh.loading.scenario_file import load_scenario, resolve
 from lqmesh_agent.errors import InputError
 
 CONTROL = {"q": 2, "r": 1, "alpha": 0.01, "period": 0.1}

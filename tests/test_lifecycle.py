@@ -15,10 +15,10 @@ import pytest
 
 import oracle
 from lab import CONFIGS, PAPER, eventually
-from lqmesh.cluster.helper import Helper
-from lqmesh.cluster.plan import agent_configs
-from lqmesh.scenario.loading import load_scenario
-from lqmesh_agent import channel
+from lqmesh.hosts.connection import Connection
+from lqmesh.loading.scenario_file import load_scenario
+from lqmesh.scenario.plan import agent_configs
+from lqmesh_agent.process import pipe
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -113,7 +113,7 @@ def test_each_agent_is_a_process_that_dials_only_its_neighbors(lab):
 
 def test_an_agent_that_crashes_is_reported_with_its_id_and_error(lab):
     (lab.folder / "sitecustomize.py").write_text(
-        "from lqmesh_agent.plants import Integrator\n"
+        "from lqmesh_agent.dynamics.integrator import Integrator\n"
         "step = Integrator.step\n"
         "Integrator.step = lambda self, s: 1 / 0 if -1.5 < self.state < -1.1 else step(self, s)\n"
     )
@@ -132,7 +132,7 @@ def test_a_users_files_do_not_shadow_modules(lab):
 def test_a_helper_has_its_last_message_before_it_is_let_go():
     """The launcher exits right after; a `detach` that was still queued would end the observer."""
 
-    class Slow(Helper):
+    class Slow(Connection):
         def _read(self):
             stopped.wait()
 
@@ -144,14 +144,14 @@ def test_a_helper_has_its_last_message_before_it_is_let_go():
     helper = Slow(queue.SimpleQueue())
     helper.send("detach")
     helper.disconnect()
-    assert written[0] == channel.encode("detach")
+    assert written[0] == pipe.encode("detach")
     stopped.set()
 
 
 @pytest.mark.parametrize("piece", [1, 3, 7, 1000])
 def test_a_keepers_messages_survive_any_cut_of_their_stream(piece):
     sent = [{"kind": "go"}, {"kind": "configure", "config": bytes(300)}, {"kind": "halt"}]
-    stream, decoder = b"".join(channel.encode(**message) for message in sent), channel.Decoder()
+    stream, decoder = b"".join(pipe.encode(**message) for message in sent), pipe.Decoder()
     pieces = (stream[i : i + piece] for i in range(0, len(stream), piece))
     assert [message for data in pieces for message in decoder.feed(data)] == sent
 
@@ -160,14 +160,16 @@ def test_a_rehearsal_steps_and_leaves_nothing_for_a_fork_to_inherit(lab):
     script = f"""
 import psutil
 from pathlib import Path
-from lqmesh_agent import berths, plants, rehearsal
+from lqmesh_agent.dynamics.integrator import Integrator
+from lqmesh_agent.supervisor import warmup
+from lqmesh_agent.transport.listeners import ipc_listeners
 
-steps, step = [], plants.Integrator.step
-plants.Integrator.step = lambda self, samples: steps.append(len(samples)) or step(self, samples)
-rehearsal.LIMIT_S, me = 60, psutil.Process()
+steps, step = [], Integrator.step
+Integrator.step = lambda self, samples: steps.append(len(samples)) or step(self, samples)
+warmup.LIMIT_S, me = 60, psutil.Process()
 descriptors = me.num_fds()
-rehearsal.rehearse(berths.local_berths(Path({str(lab.runtime)!r})))
-assert steps == [1] * (2 * rehearsal.ROUNDS * rehearsal.PERIODS), steps
+warmup.warm_up(ipc_listeners(Path({str(lab.runtime)!r})))
+assert steps == [1] * (2 * warmup.ROUNDS * warmup.PERIODS), steps
 assert me.num_fds() == descriptors
 while me.num_threads() > 1:  # a thread that has been joined stays listed for a moment
     pass
@@ -179,19 +181,22 @@ def test_an_agent_does_not_linger_over_a_frame_for_a_neighbor_that_has_gone(lab)
     script = f"""
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from lqmesh_agent import berths, scheduling, transport, wire
+from lqmesh_agent.messages import wire
+from lqmesh_agent.process import scheduling
+from lqmesh_agent.transport import sockets
+from lqmesh_agent.transport.listeners import ipc_listeners
 
 def finish(end):
     end.send(wire.SAMPLE_TOPIC)
     end.send(wire.SAMPLE_TOPIC)
     end.close()
 
-transport.LINGER_MS = 10**9
-scheduling.Seat(scheduling.cores()[0]).take()
-free, pool = berths.local_berths(Path({str(lab.runtime)!r})), ThreadPoolExecutor(1)
+sockets.LINGER_MS = 10**9
+scheduling.CpuPolicy(scheduling.cores()[0]).take()
+free, pool = ipc_listeners(Path({str(lab.runtime)!r})), ThreadPoolExecutor(1)
 for _ in range(500):
     places = next(free), next(free)
-    pair = [transport.Transport(berth) for berth in places]
+    pair = [sockets.Transport(place) for place in places]
     for end, other in zip(pair, places[::-1]):
         end.subscriber.subscribe(wire.SAMPLE_TOPIC)
         end.dialer.dial(other.address)

@@ -13,9 +13,10 @@ import zmq
 
 import oracle
 from lab import CONFIGS, eventually, free_addresses
-from lqmesh.cluster import registry, roll
-from lqmesh.cluster.control import ask
-from lqmesh_agent import scheduling
+from lqmesh.cluster import discovery
+from lqmesh.cluster.commands import ask
+from lqmesh.hosts import registry
+from lqmesh_agent.process import scheduling
 
 RING = {str(i + 1): sorted([str((i + 1) % 6 + 1), str((i - 1) % 6 + 1)]) for i in range(6)}
 
@@ -110,8 +111,8 @@ def test_an_agent_that_waits_for_a_core_is_given_that_much_longer_to_answer(lab,
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(lab.runtime))
     monkeypatch.setattr(scheduling, "queueing_delay_s", lambda: 60.0)
     os.kill(pid, signal.SIGSTOP)
-    threading.Timer(2 * roll.PATIENCE_S, os.kill, (pid, signal.SIGCONT)).start()
-    answers = roll.Roll(registry.find(None), None).survey()
+    threading.Timer(2 * discovery.PATIENCE_S, os.kill, (pid, signal.SIGCONT)).start()
+    answers = discovery.Roll(registry.find(None), None).survey()
     lab("down")
     assert sorted(answer["id"] for answer in answers.values()) == [*"123456"]
 

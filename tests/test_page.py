@@ -22,7 +22,7 @@ from lab import CONFIGS, PAPER, eventually, need
 from lqmesh.recording.format import Agent, Block
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import NewRecording, Writer
-from lqmesh.views.traces import trace
+from lqmesh.views.data.traces import trace
 
 HOSTILE = "<script>alert(1)</script>"
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import oracle
 from chaos import Chaos
-from lqmesh_agent import wire
-from lqmesh_agent.config import Event, Timing
-from lqmesh_agent.protocol.link import MAX_SAMPLES
+from lqmesh_agent.config import ScriptedEvent, Timing
+from lqmesh_agent.links.link import MAX_SAMPLES
+from lqmesh_agent.messages import wire
 from virtual_network import Network, Weather
 
 LOCKSTEP = Timing(0.1, None)
@@ -136,7 +136,7 @@ def test_a_newcomer_does_not_wait_for_a_listed_neighbor_that_is_leaving():
 
 def test_neighbors_that_die_at_one_boundary_do_not_wait_for_each_other():
     network = Network()
-    kill = (Event(5, "kill"),)
+    kill = (ScriptedEvent(5, "kill"),)
     agents = ring(network, Timing(0.1, None, last_period=10), {2: kill, 3: kill})
     network.run(1)
     assert not network.alive

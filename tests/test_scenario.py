@@ -4,9 +4,9 @@ import networkx as nx
 import pytest
 
 from lab import PAPER
-from lqmesh.agreement import connected_parts
-from lqmesh.cluster.hosts import place
-from lqmesh.scenario.loading import load_scenario, resolve
+from lqmesh.hosts.placement import place
+from lqmesh.loading.scenario_file import load_scenario, resolve
+from lqmesh.network.graph import connected_parts
 from lqmesh.scenario.timeline import boundary
 from lqmesh_agent.errors import InputError
 

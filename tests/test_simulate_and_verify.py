@@ -12,8 +12,8 @@ import scipy.linalg
 
 import oracle
 from lab import CONFIGS, PAPER, assert_same_runs, eventually, whole
-from lqmesh.recording import verification
 from lqmesh.recording.reader import Recording
+from lqmesh.results import verification
 
 SCRIPT = """
 [[events]]

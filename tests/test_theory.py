@@ -14,7 +14,7 @@ from scipy.integrate import quad_vec, solve_ivp
 import oracle
 from lab import PAPER, public_data
 from lqmesh import theory
-from lqmesh.scenario.loading import resolve
+from lqmesh.loading.scenario_file import resolve
 from lqmesh.theory import integrators
 from lqmesh.theory.analysis import analyze
 from lqmesh_agent.errors import InputError

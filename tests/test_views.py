@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 import oracle
 from lab import CONFIGS, PAPER
 from lqmesh.recording.reader import Recording
-from lqmesh.views.marks import Mark, marks
-from lqmesh.views.traces import trace
+from lqmesh.views.data.events import Mark, marks
+from lqmesh.views.data.traces import trace
 
 
 def test_export_has_the_contracts_columns_and_the_laws_input(lab):

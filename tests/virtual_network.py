@@ -7,12 +7,12 @@ import random
 import struct
 from dataclasses import dataclass
 
-from lqmesh_agent import wire
-from lqmesh_agent.config import AgentConfig, Event, Neighbor
+from lqmesh_agent.config import AgentConfig, Neighbor, ScriptedEvent
+from lqmesh_agent.dynamics.factory import make_dynamics
+from lqmesh_agent.messages import wire
+from lqmesh_agent.messages.actions import Dial, Exit, HangUp
 from lqmesh_agent.model import Model
-from lqmesh_agent.plants import make_body
 from lqmesh_agent.protocol.node import Node
-from lqmesh_agent.protocol.output import Dial, Exit, HangUp
 
 LATENCY_S = 0.015
 REDIAL_S = 0.05
@@ -38,7 +38,7 @@ class Process:
         )
         self.hello_body = wire.encode(b"", self.hello)
         self.topic = wire.link_topic(self.hello.incarnation)
-        self.body = make_body(config)
+        self.body = make_dynamics(config)
         self.node = Node(config, self.body, self.hello, self.now_s, gated=gated)
         self.alive = True
         self.exit = None
@@ -60,7 +60,7 @@ class Process:
         return sorted(link.name for link in self.node.roster.in_use)
 
     def record(self, frame):
-        report = wire.decode_as(wire.Report, frame[1:])
+        report = wire.decode_as(wire.RowBatch, frame[1:])
         states = [value for (value,) in struct.iter_unpack("<d", report.states)]
         for period, state in enumerate(states, report.first_period):
             assert period not in self.rows, "a period was stepped twice"
@@ -173,7 +173,7 @@ class Network:
                 self.at(self.now_s + 2 * LATENCY_S, self._connect, process, action.address)
             elif isinstance(action, HangUp):
                 self._hang_up(process, action.address)
-            elif isinstance(action, Event) and action.action == "pause":
+            elif isinstance(action, ScriptedEvent) and action.action == "pause":
                 self.pause(process, action.duration_s)
             elif isinstance(action, Exit):
                 process.exit = action

@@ -10,12 +10,12 @@ NEVER = 2**62
 
 MAX_LINKS = 4096
 
-Window = tuple[int, int]
+StepRange = tuple[int, int]
 """The periods `start <= k < stop` in which a link counts."""
 
 EventAction = Literal["kill", "leave", "pause", "partition", "tune"]
 
-ALWAYS: tuple[Window, ...] = ((0, NEVER),)
+ALWAYS: tuple[StepRange, ...] = ((0, NEVER),)
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,11 @@ class Timing:
 @dataclass(frozen=True)
 class Neighbor:
     address: str
-    windows: tuple[Window, ...] = ALWAYS
+    windows: tuple[StepRange, ...] = ALWAYS
 
 
 @dataclass(frozen=True)
-class Event:
+class ScriptedEvent:
     """Something scripted that befalls this agent at a boundary."""
 
     period: int
@@ -87,7 +87,7 @@ class AgentConfig:
     """The run's name. An agent with none may link to any run."""
     neighbors: tuple[Neighbor, ...] = ()
     first_period: int = 0
-    events: tuple[Event, ...] = ()
+    events: tuple[ScriptedEvent, ...] = ()
     heal: bool = False
     faults: Faults | None = None
 
@@ -117,7 +117,9 @@ class AgentConfig:
                 Neighbor(n["address"], tuple((start, stop) for start, stop in n["windows"]))
                 for n in plain["neighbors"]
             ),
-            "events": tuple(Event(**e | {"cut_off": tuple(e["cut_off"])}) for e in plain["events"]),
+            "events": tuple(
+                ScriptedEvent(**e | {"cut_off": tuple(e["cut_off"])}) for e in plain["events"]
+            ),
             "faults": plain["faults"] and _faults_from_plain(plain["faults"]),
         }
         return cls(**plain | nested)

@@ -107,3 +107,7 @@ def are_weights(value: Any) -> bool:
         return name in WEIGHTS[:3] and type(weight) is float and 0 < weight <= 1e150
 
     return isinstance(value, dict) and all(fits(*item) for item in value.items())
+
+
+State = float | list[float]
+"""A scalar state is a bare float, which keeps the paper's case fast."""

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from lqmesh.api import connect, load_scenario, make_scenario, run, simulate, up, verify
     from lqmesh.cluster.live import Cluster
     from lqmesh.embedded import Agent
-    from lqmesh.scenario.model import Scenario
-    from lqmesh.summary import Summary
+    from lqmesh.results.summary import Summary
+    from lqmesh.scenario.scenario import Scenario
     from lqmesh.theory.analysis import analyze
     from lqmesh.theory.sweep import sweep
     from lqmesh.views.arrays import Trajectories, read
@@ -50,8 +50,8 @@ _HOMES = {
     "Cluster": "lqmesh.cluster.live",
     "Law": "lqmesh_agent.plugins",
     "Plant": "lqmesh_agent.plugins",
-    "Scenario": "lqmesh.scenario.model",
-    "Summary": "lqmesh.summary",
+    "Scenario": "lqmesh.scenario.scenario",
+    "Summary": "lqmesh.results.summary",
     "Trajectories": "lqmesh.views.arrays",
     "analyze": "lqmesh.theory.analysis",
     "read": "lqmesh.views.arrays",

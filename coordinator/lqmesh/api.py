@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from lqmesh.cluster import launch, registry
+from lqmesh.cluster import launch
 from lqmesh.cluster.live import Cluster
-from lqmesh.forebodings import forebodings
-from lqmesh.recording import verification, writer
+from lqmesh.hosts import registry
+from lqmesh.loading import objects, scenario_file
+from lqmesh.recording import writer
 from lqmesh.recording.reader import Recording
-from lqmesh.scenario import loading, objects
-from lqmesh.scenario.model import Scenario
-from lqmesh.summary import Summary
+from lqmesh.results import verification
+from lqmesh.results.prediction import outcome_warnings
+from lqmesh.results.summary import Summary
+from lqmesh.scenario.scenario import Scenario
 
 
 class LaunchOptions(TypedDict, total=False):
@@ -32,7 +34,7 @@ def _warn(lines: list[str]) -> None:
 
 def load_scenario(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read a scenario file. `overrides` maps dotted keys, such as "run.speed", to values."""
-    scenario = loading.load_scenario(path, overrides)
+    scenario = scenario_file.load_scenario(path, overrides)
     _warn(scenario.notes.warnings)
     return scenario
 
@@ -59,7 +61,7 @@ def simulate(
     """Play a scenario in this process. `centralized` names the cost whose optimal law to run."""
     from lqmesh.simulation.simulate import simulate
 
-    said = forebodings(scenario)
+    said = outcome_warnings(scenario)
     path = Path(out or writer.fresh_path(scenario.name)) if record else None
     summary = simulate(scenario, path, force=force, centralized=centralized, say=said.append)
     _warn(said)
@@ -70,7 +72,7 @@ def run(
     scenario: Scenario, out: str | Path | None = None, **options: Unpack[LaunchOptions]
 ) -> Summary:
     """Run a scenario to its end, one process for each agent."""
-    _warn(forebodings(scenario))
+    _warn(outcome_warnings(scenario))
     return launch.run(scenario, launch.Options(Path(out) if out else None, **options))
 
 
@@ -78,7 +80,7 @@ def up(
     scenario: Scenario, out: str | Path | None = None, **options: Unpack[LaunchOptions]
 ) -> Cluster:
     """Start a cluster in the background. As a context manager, it is stopped at the end."""
-    _warn(forebodings(scenario))
+    _warn(outcome_warnings(scenario))
     return Cluster(launch.up(scenario, launch.Options(Path(out) if out else None, **options)))
 
 

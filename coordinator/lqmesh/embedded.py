@@ -7,17 +7,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqmesh.scenario.agent_file import own_settings
-from lqmesh.scenario.loading import naming, plain_data, read_toml
+from lqmesh.loading.agent_file import own_settings
+from lqmesh.loading.scenario_file import naming, plain_data, read_toml
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.dynamics.hardware import MeasuredDynamics
 from lqmesh_agent.errors import InputError, RunError
-from lqmesh_agent.hardware import MeasuredBody
-from lqmesh_agent.lifeline import Lifeline
-from lqmesh_agent.protocol.output import Exit
-from lqmesh_agent.runtime import Runtime
-from lqmesh_agent.signals import StopSignals
-from lqmesh_agent.standalone import open_berth
-from lqmesh_agent.transport import Transport
+from lqmesh_agent.messages.actions import Exit
+from lqmesh_agent.process.parent import ParentPipe
+from lqmesh_agent.process.signals import StopSignals
+from lqmesh_agent.runtime.loop import Runtime
+from lqmesh_agent.runtime.standalone import open_listeners
+from lqmesh_agent.transport.sockets import Transport
 
 
 class Agent:
@@ -40,10 +40,10 @@ class Agent:
 
     def __enter__(self) -> Self:
         config, bind, key, insecure = self._settings
-        self._body = MeasuredBody(config)
-        transport = Transport(open_berth(config, bind, key, insecure))
+        self._dynamics = MeasuredDynamics(config)
+        transport = Transport(open_listeners(config, bind, key, insecure))
         self._stop = StopSignals()
-        self._runtime = Runtime(config, self._body, transport, Lifeline(), self._stop)
+        self._runtime = Runtime(config, self._dynamics, transport, ParentPipe(), self._stop)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         return self
@@ -73,5 +73,5 @@ class Agent:
 
     def update(self, state: ArrayLike) -> Floats:
         """Return the input for a measured state, without waiting. Outside the run it is zero."""
-        u = self._body.feed(state) if self.running else None
-        return np.zeros(self._body.controller.input_size) if u is None else u
+        u = self._dynamics.feed(state) if self.running else None
+        return np.zeros(self._dynamics.controller.input_size) if u is None else u

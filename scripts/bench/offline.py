@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from harness import LQMESH, ROOT, cost_of, spread
-from lqmesh.scenario.loading import load_scenario
+from lqmesh.loading.scenario_file import load_scenario
 
 PAPER = ROOT / "configs/paper.toml"
 RANDOM = ["--set", "states.random={}"]

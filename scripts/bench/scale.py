@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from harness import HERE, LQMESH, ROOT, cost_of, output, run, scenario, spread
-from lqmesh.scenario.loading import load_scenario
+from lqmesh.loading.scenario_file import load_scenario
 
 SIZE = 1000
 

@@ -1,5 +1,1 @@
-"""Periods, links and failure detection as a pure state machine.
-
-Frames and the time go in; frames to publish and actions to carry out come out. Nothing here
-touches a socket, a clock, a thread or a random number.
-"""
+"""When an agent publishes, waits and steps. No socket, clock, thread or random number is used."""

@@ -1,8 +1,8 @@
 """An agent's last boundary: it stays until each neighbor has its last sample and last word."""
 
-from lqmesh_agent.protocol.link import Link, Phase
-from lqmesh_agent.protocol.neighborhood import Neighborhood
-from lqmesh_agent.protocol.output import Exit
+from lqmesh_agent.links.link import Link, Phase
+from lqmesh_agent.links.neighborhood import Neighborhood
+from lqmesh_agent.messages.actions import Exit
 
 HALT_WAIT_S = 0.25
 

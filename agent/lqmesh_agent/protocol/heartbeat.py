@@ -2,12 +2,12 @@
 
 import math
 
+from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import Timing
-from lqmesh_agent.protocol.detector import Detector
-from lqmesh_agent.protocol.link import Phase
-from lqmesh_agent.protocol.neighborhood import Neighborhood
-from lqmesh_agent.protocol.position import Position
-from lqmesh_agent.protocol.roster import Roster
+from lqmesh_agent.links.detector import Detector
+from lqmesh_agent.links.link import Phase
+from lqmesh_agent.links.neighborhood import Neighborhood
+from lqmesh_agent.protocol.active_links import ActiveLinks
 
 RETRIES_PER_PULSE = 40
 """How much sooner an agent asks while its network is known to lose messages."""
@@ -15,14 +15,14 @@ STALL_PULSES = 4
 """An agent that has not run for this long was stopped, or starved of a core."""
 
 
-class Heartbeat:
+class HeartbeatTimer:
     def __init__(
         self,
         timing: Timing,
         neighborhood: Neighborhood,
         detector: Detector,
-        roster: Roster,
-        position: Position,
+        roster: ActiveLinks,
+        position: StepClock,
         now_s: float,
         *,
         gated: bool,

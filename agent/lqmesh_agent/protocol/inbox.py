@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from lqmesh_agent import wire
+from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER
-from lqmesh_agent.protocol.link import MAX_SAMPLES, PRUNE_AT_SAMPLES, Link, Phase
-from lqmesh_agent.protocol.neighborhood import Neighborhood
-from lqmesh_agent.protocol.position import Position
-from lqmesh_agent.protocol.roster import Roster
-from lqmesh_agent.samples import NO_CLOCK
+from lqmesh_agent.links.link import MAX_SAMPLES, PRUNE_AT_SAMPLES, Link, Phase
+from lqmesh_agent.links.neighborhood import Neighborhood
+from lqmesh_agent.messages import wire
+from lqmesh_agent.messages.samples import NO_CLOCK
+from lqmesh_agent.protocol.active_links import ActiveLinks
 
 
 class Inbox:
     """Raises BadMessage for a frame that must be dropped."""
 
     def __init__(
-        self, state_size: int, neighborhood: Neighborhood, roster: Roster, position: Position
+        self, state_size: int, neighborhood: Neighborhood, roster: ActiveLinks, position: StepClock
     ) -> None:
         self._state_size = state_size
         self._vector, self._max_square = state_size > 1, wire.MAX_MAGNITUDE**2
@@ -74,7 +74,7 @@ class Inbox:
         if isinstance(message, wire.Refusal):
             self._neighborhood.refused(message)
             return
-        if not isinstance(message, wire.Pulse):
+        if not isinstance(message, wire.Heartbeat):
             raise wire.BadMessage("malformed")
         for _, state in message.samples:
             wire.check_state(state, self._state_size)

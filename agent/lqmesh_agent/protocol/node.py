@@ -5,20 +5,20 @@ from collections.abc import Callable
 from math import inf, nan
 from typing import Any
 
-from lqmesh_agent import wire
-from lqmesh_agent.config import NEVER, AgentConfig, Event
-from lqmesh_agent.plants import Body, Diverged, PlantFailure
+from lqmesh_agent.clock import StepClock
+from lqmesh_agent.config import NEVER, AgentConfig, ScriptedEvent
+from lqmesh_agent.dynamics.interface import Diverged, Dynamics, PlantFailure
+from lqmesh_agent.links.detector import Detector
+from lqmesh_agent.links.link import Link
+from lqmesh_agent.links.neighborhood import Neighborhood
+from lqmesh_agent.messages import wire
+from lqmesh_agent.messages.actions import Ending, Exit, Output
+from lqmesh_agent.messages.samples import NO_CLOCK
+from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.departure import Departure
-from lqmesh_agent.protocol.detector import Detector
-from lqmesh_agent.protocol.heartbeat import Heartbeat
+from lqmesh_agent.protocol.heartbeat import HeartbeatTimer
 from lqmesh_agent.protocol.inbox import Inbox
-from lqmesh_agent.protocol.journal import Journal
-from lqmesh_agent.protocol.link import Link
-from lqmesh_agent.protocol.neighborhood import Neighborhood
-from lqmesh_agent.protocol.output import Ending, Exit, Output
-from lqmesh_agent.protocol.position import Position
-from lqmesh_agent.protocol.roster import Roster
-from lqmesh_agent.samples import NO_CLOCK
+from lqmesh_agent.protocol.reporter import Reporter
 
 MAX_STEPS_PER_CALL = 256
 MAX_LAG_PERIODS = 128
@@ -35,7 +35,7 @@ class Node:
     def __init__(
         self,
         config: AgentConfig,
-        body: Body,
+        body: Dynamics,
         me: wire.Hello,
         now_s: float,
         *,
@@ -43,15 +43,15 @@ class Node:
         slack_s: Callable[[], float] = float,
     ) -> None:
         self.output = output = Output()
-        self.position = position = Position(config)
-        self.journal = journal = Journal(me, len(config.state), output)
+        self.position = position = StepClock(config)
+        self.journal = journal = Reporter(me, len(config.state), output)
         self.neighborhood = neighborhood = Neighborhood(config, me, position, journal, output)
-        self.roster = roster = Roster(neighborhood, position, journal)
+        self.roster = roster = ActiveLinks(neighborhood, position, journal)
         self.begun = False
         self.done = False
         self._inbox = Inbox(me.state_size, neighborhood, roster, position)
         self._detector = detector = Detector(config.timing, neighborhood, position, slack_s)
-        self._heartbeat = Heartbeat(
+        self._heartbeat = HeartbeatTimer(
             config.timing, neighborhood, detector, roster, position, now_s, gated=gated
         )
         self._body = body
@@ -326,7 +326,7 @@ class Node:
             self._depart(self._ending or Exit("finished"), now_s)
         return self._departure is None
 
-    def _undergo(self, event: Event, now_s: float) -> None:
+    def _undergo(self, event: ScriptedEvent, now_s: float) -> None:
         self._wake_s = now_s
         if event.action == "tune":
             self.tune(event.weights, now_s, "script")

@@ -8,17 +8,8 @@ from typing import Any
 
 import click
 
-from lqmesh.cli import (
-    by_hand,
-    clusters,
-    machines,
-    options,
-    predicting,
-    recordings,
-    running,
-    scenarios,
-    viewing,
-)
+from lqmesh.cli import clusters, machines, predict, recordings, run, scenarios, standalone, view
+from lqmesh.cli.terminal import options
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
 
@@ -59,6 +50,6 @@ def main() -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in scenarios, running, clusters, by_hand, machines, predicting, recordings, viewing:
+for module in scenarios, run, clusters, standalone, machines, predict, recordings, view:
     for command in module.COMMANDS:
         main.add_command(command)

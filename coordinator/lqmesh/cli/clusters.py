@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lqmesh.cli import options
-from lqmesh.cli.options import parse_id
+from lqmesh.cli.terminal import options
+from lqmesh.cli.terminal.options import parse_id
 
 if TYPE_CHECKING:
     from lqmesh.cluster.live import Cluster
@@ -26,8 +26,9 @@ def with_cluster(command: options.Command) -> options.Command:
     @options.key
     @functools.wraps(command)
     def find(cluster: str | None, address: str | None, key: Path | None, **others: Any) -> None:
-        from lqmesh.cluster import live, registry
-        from lqmesh_agent import addresses, keys
+        from lqmesh.cluster import live
+        from lqmesh.hosts import registry
+        from lqmesh_agent.transport import addresses, keys
 
         if address is None:
             found = live.Cluster(registry.find(cluster, even_dead=command.__name__ == "down"))
@@ -57,7 +58,7 @@ def status(cluster: "Cluster", as_json: bool, watch: bool) -> None:
         return
     from rich.console import Console
 
-    from lqmesh.cli import status_table
+    from lqmesh.cli.terminal import status_table
 
     if watch:
         status_table.watch(cluster.status, Console())
@@ -167,7 +168,7 @@ def tune(agent_id: str, cluster: "Cluster", **weights: Any) -> None:
     Example:
       lqmesh tune 1 --q 8
     """
-    from lqmesh.wording import number
+    from lqmesh.util.wording import number
 
     gains = "".join(
         f", {k} = {number(v, 12)}" for k, v in cluster.tune(agent_id, **weights).items()
@@ -184,7 +185,7 @@ def down(cluster: "Cluster") -> None:
     Example:
       lqmesh down --cluster lab
     """
-    from lqmesh.cli.printing import near
+    from lqmesh.cli.terminal.printing import near
 
     cluster.down()
     recording = f" The recording is {near(cluster.recording)}." if cluster.recording else ""

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lqmesh.cli import options, printing
+from lqmesh.cli.terminal import options, printing
 from lqmesh_agent.errors import InputError
 
 if TYPE_CHECKING:
-    from lqmesh.scenario.model import Scenario
+    from lqmesh.scenario.scenario import Scenario
 
 
 @click.command()
@@ -64,8 +64,8 @@ def keygen(folder: Path) -> None:
     Example:
       lqmesh keygen keys
     """
-    from lqmesh.files import cannot_write
-    from lqmesh_agent import keys
+    from lqmesh.util.files import cannot_write
+    from lqmesh_agent.transport import keys
 
     if any((folder / f"{role}.key").exists() for role in keys.ROLES):
         raise InputError(f"{folder} holds keys already; choose another folder")

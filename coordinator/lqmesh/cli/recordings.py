@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from lqmesh.cli import options
+from lqmesh.cli.terminal import options
 from lqmesh_agent.errors import InputError
 
 run_path = click.argument("path", metavar="RUN", type=options.PATH)
@@ -29,8 +29,8 @@ def export(path: Path, output: Path, events: bool) -> None:
     Example:
       lqmesh export paper.sqlite -o paper.csv
     """
-    from lqmesh.files import replacing
     from lqmesh.recording.reader import Recording
+    from lqmesh.util.files import replacing
     from lqmesh.views import arrays, export
 
     spare(path, output)
@@ -72,18 +72,18 @@ def plot(path: Path, other: Path | None, output: Path | None, plane: bool) -> No
     from contextlib import nullcontext
 
     from lqmesh.recording.reader import Recording
-    from lqmesh.views import plane as planar
-    from lqmesh.views import plot
+    from lqmesh.views.plots import plane as planar
+    from lqmesh.views.plots import standard
 
     with Recording(path) as recording, Recording(other) if other else nullcontext() as overlay:
         output = output or path.with_suffix(".png")
         spare(path, output)
-        plot.check_format(output, plot.FORMATS + planar.ANIMATIONS)
+        standard.check_format(output, standard.FORMATS + planar.ANIMATIONS)
         if output.suffix.lower() in planar.ANIMATIONS:
             planar.animate(recording, output)
         else:
-            plot.save(
-                (planar.plane_figure if plane else plot.time_figure)(recording, overlay), output
+            standard.save(
+                (planar.plane_figure if plane else standard.time_figure)(recording, overlay), output
             )
     options.warn(f"Wrote {output}.")
 
@@ -103,9 +103,9 @@ def verify(path: Path, load_laws: bool, as_json: bool) -> None:
     """
     from dataclasses import asdict
 
-    from lqmesh.cli.printing import print_fields
-    from lqmesh.recording import verification
+    from lqmesh.cli.terminal.printing import print_fields
     from lqmesh.recording.reader import Recording
+    from lqmesh.results import verification
 
     with Recording(path) as recording:
         found = verification.verify(recording, load_laws=load_laws)

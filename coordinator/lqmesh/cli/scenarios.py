@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lqmesh.cli import options, printing, running
-from lqmesh.wording import plural
+from lqmesh.cli.terminal import options, printing
+from lqmesh.cli.terminal.printing import warn_of_outcome
+from lqmesh.util.wording import plural
 from lqmesh_agent.errors import InputError
 
 if TYPE_CHECKING:
-    from lqmesh.scenario.model import Scenario
+    from lqmesh.scenario.scenario import Scenario
 
 
 @click.command()
@@ -25,7 +26,7 @@ def init(path: Path, force: bool) -> None:
     """
     from importlib.resources import files
 
-    from lqmesh.files import replacing
+    from lqmesh.util.files import replacing
 
     path = path / "scenario.toml" if path.is_dir() else path
     if path.exists() and not force:
@@ -45,9 +46,9 @@ def check(scenario: "Scenario", as_json: bool) -> None:
     Example:
       lqmesh check ring.toml --set graph.size=12
     """
-    from lqmesh.wording import some
+    from lqmesh.util.wording import some
 
-    running.forewarn(scenario)
+    warn_of_outcome(scenario)
     network = scenario.network
     counts = {
         "agents": len(network.ids),

@@ -1,1 +1,1 @@
-"""Start, change and stop agents."""
+"""Start, change and stop a cluster."""

@@ -5,15 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from lqmesh.cluster import plan
-from lqmesh.cluster.crew import Crew
-from lqmesh.cluster.hosts import LOCAL, Host, place
-from lqmesh.cluster.reachability import Route, link_needs, survey_routes
-from lqmesh.cluster.registry import Member
-from lqmesh.scenario.model import Scenario
+from lqmesh.hosts.host import LOCAL, Host
+from lqmesh.hosts.placement import place
+from lqmesh.hosts.reachability import Route, link_needs, survey_routes
+from lqmesh.hosts.registry import Member
+from lqmesh.hosts.session import Session
+from lqmesh.scenario import plan
+from lqmesh.scenario.scenario import Scenario
 from lqmesh_agent import __version__
-from lqmesh_agent.channel import Message
 from lqmesh_agent.errors import LqmeshError
+from lqmesh_agent.process.pipe import Message
 
 
 class Check(NamedTuple):
@@ -24,14 +25,14 @@ class Check(NamedTuple):
 
 def examine(scenario: Scenario, hosts: list[Host]) -> list[Check]:
     placement, lives = place(scenario, [host.name for host in hosts]), plan.launched_lives(scenario)
-    crews = {host.name: Crew() for host in hosts}
+    sessions = {host.name: Session() for host in hosts}
     members: dict[int, Member] = {}
 
     def visit(host: Host) -> Check:
         own = [i for i in lives if placement[i] == host.name]
         try:
-            crews[host.name].open([host])
-            forked = crews[host.name].fork([(lives[i].id, host.name) for i in own])
+            sessions[host.name].open([host])
+            forked = sessions[host.name].fork([(lives[i].id, host.name) for i in own])
         except LqmeshError as error:
             return Check(host.name, False, str(error).removeprefix(f"{host}: "))
         members.update(zip(own, forked, strict=True))
@@ -40,11 +41,11 @@ def examine(scenario: Scenario, hosts: list[Host]) -> list[Check]:
         )
 
     def request(kind: str, fields: dict[str, Message]) -> dict[str, Message]:
-        replies = pool.map(lambda host: crews[host].request(kind, {host: fields[host]}), fields)
+        replies = pool.map(lambda host: sessions[host].request(kind, {host: fields[host]}), fields)
         return {host: reply for one in replies for host, reply in one.items()}
 
     with ThreadPoolExecutor(32) as pool, ExitStack() as cleanup:
-        cleanup.callback(lambda: list(pool.map(Crew.close, crews.values())))
+        cleanup.callback(lambda: list(pool.map(Session.close, sessions.values())))
         checks = list(pool.map(visit, hosts))
         needs = link_needs(plan.linked_pairs(scenario, members))
         needs += [(LOCAL, member) for member in members.values()]

@@ -11,20 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.cluster import hosts, plan, registry
-from lqmesh.cluster.crew import START_S, Crew, Process
-from lqmesh.cluster.reachability import link_needs, survey_routes
-from lqmesh.cluster.standby import Standby
-from lqmesh.files import cannot_write
+from lqmesh.hosts import host, registry
+from lqmesh.hosts.placement import place
+from lqmesh.hosts.prestart import Prestarted
+from lqmesh.hosts.reachability import link_needs, survey_routes
+from lqmesh.hosts.session import START_S, Process, Session
 from lqmesh.recording import writer
-from lqmesh.scenario.characters import check_pace
-from lqmesh.scenario.model import Scenario
-from lqmesh.summary import Ending, Summary, consult_recording, summarize
-from lqmesh_agent import keys
-from lqmesh_agent.channel import Message
+from lqmesh.results.summary import FinalStates, Summary, consult_recording, summarize
+from lqmesh.scenario import plan
+from lqmesh.scenario.models import check_pace
+from lqmesh.scenario.scenario import Scenario
+from lqmesh.util.files import cannot_write
 from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.errors import InputError, RunError
-from lqmesh_agent.sites import raise_descriptor_limit
+from lqmesh_agent.process.pipe import Message
+from lqmesh_agent.process.run_dir import raise_descriptor_limit
+from lqmesh_agent.transport import keys
 
 MAX_AGENTS_PER_HOST = 4000
 MAX_EDGES_PER_HOST = 50_000
@@ -42,7 +44,7 @@ class Options:
     local: bool = False
     insecure: bool = False
     began_s: float = field(default_factory=monotonic)
-    standby: Standby | None = None
+    prestarted: Prestarted | None = None
     say: Callable[[str], None] = lambda line: None
     progress: Callable[[int], None] | None = None
     show: Callable[[str, str | None], None] | None = None
@@ -52,17 +54,17 @@ class Options:
 
 @dataclass
 class Launch:
-    crew: Crew
+    session: Session
     entry: registry.Entry
     origin_s: float
 
 
 def run(scenario: Scenario, options: Options) -> Summary:
     with _launched(scenario, options, foreground=True) as launch:
-        _attend(launch.crew, scenario, options)
-        guests = launch.crew.close()
-    timing = launch.origin_s - options.began_s, launch.crew.ended_s - launch.origin_s
-    summary = _summarize(scenario, list(launch.crew.processes.values()), guests, *timing)
+        _wait_for_end(launch.session, scenario, options)
+        spawned = launch.session.close()
+    timing = launch.origin_s - options.began_s, launch.session.ended_s - launch.origin_s
+    summary = _summarize(scenario, list(launch.session.processes.values()), spawned, *timing)
     if launch.entry.recording:
         consult_recording(summary, Path(launch.entry.recording))
     return summary
@@ -70,15 +72,15 @@ def run(scenario: Scenario, options: Options) -> Summary:
 
 def up(scenario: Scenario, options: Options) -> registry.Entry:
     with _launched(scenario, options, foreground=False) as launch:
-        crew, lives = launch.crew, plan.launched_lives(scenario).values()
+        session, lives = launch.session, plan.launched_lives(scenario).values()
         first = [
-            p for p, life in zip(crew.processes.values(), lives, strict=True) if not life.first
+            p for p, life in zip(session.processes.values(), lives, strict=True) if not life.first
         ]
         while any(process.period is None and process.result is None for process in first):
-            crew.pump(0.05)
-            if monotonic() > crew.heard_s + START_S:
+            session.pump(0.05)
+            if monotonic() > session.heard_s + START_S:
                 raise RunError(f"the agents did not begin within {START_S:g} s")
-        crew.detach()
+        session.detach()
     return launch.entry
 
 
@@ -104,12 +106,14 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
             on_failure.callback(recording.undo)
             entry.recording = str(out.absolute())
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
-        crew = Crew(options.say, log, options.interrupted, scenario.run.lease, options.standby)
-        on_failure.callback(crew.close)
-        origin_s = _start(crew, entry, scenario, run_name, options)
+        session = Session(
+            options.say, log, options.interrupted, scenario.run.lease, options.prestarted
+        )
+        on_failure.callback(session.close)
+        origin_s = _start(session, entry, scenario, run_name, options)
         if recording:
             recording.keep()
-        yield Launch(crew, entry, origin_s)
+        yield Launch(session, entry, origin_s)
         on_failure.pop_all()
 
 
@@ -122,51 +126,55 @@ def _open_log(entry: registry.Entry, out: Path, options: Options) -> Any:
         raise cannot_write(path, error) from None
 
 
-def choose_hosts(scenario: Scenario, options: Options) -> list[hosts.Host]:
-    local = hosts.local_host(scenario)
+def choose_hosts(scenario: Scenario, options: Options) -> list[host.Host]:
+    local = host.local_host(scenario)
     if options.scheduler:
-        from lqmesh.cluster.on_dask import dask_hosts
+        from lqmesh.hosts.on_dask import dask_hosts
 
         return dask_hosts(options.scheduler, options.workers, local.ports)
-    return hosts.listed_hosts(scenario) if scenario.hosts and not options.local else [local]
+    return host.listed_hosts(scenario) if scenario.hosts and not options.local else [local]
 
 
 def _start(
-    crew: Crew, entry: registry.Entry, scenario: Scenario, run_name: str, options: Options
+    session: Session, entry: registry.Entry, scenario: Scenario, run_name: str, options: Options
 ) -> float:
     machines = choose_hosts(scenario, options)
     _check_limits(scenario, len(machines))
     if entry.recording:
-        entry.observer_pid = crew.add_observer()
+        entry.observer_pid = session.add_observer()
     entry.hosts = {host.name: host for host in machines}
-    spread_out = hosts.LOCAL not in entry.hosts
+    spread_out = host.LOCAL not in entry.hosts
     entry.secure = spread_out and not options.insecure
     if entry.secure:
         keys.write_keys(entry.home.path)
     remove = [] if any(host.remote for host in machines) else [str(entry.home.path)]
-    crew.open(machines, entry.key(keys.AGENT), remove=remove)
+    session.open(machines, entry.key(keys.AGENT), remove=remove)
     entry.save()
-    lives, placement = plan.launched_lives(scenario), hosts.place(scenario, list(entry.hosts))
+    lives, placement = plan.launched_lives(scenario), place(scenario, list(entry.hosts))
     places = [(life.id, placement[i]) for i, life in lives.items()]
-    entry.members = crew.fork(places, set(scenario.models), lockstep=scenario.speed is None)
+    entry.members = session.fork(places, set(scenario.models), lockstep=scenario.speed is None)
     members = dict(zip(lives, entry.members, strict=True))
     if spread_out:
-        _check_routes(crew, scenario, members)
+        _check_routes(session, scenario, members)
     addresses = {i: member.address for i, member in members.items()}
-    if crew.observer:
-        settings = {"path": entry.recording, "site": str(entry.home.path), "secure": entry.secure}
-        crew.observer.send("configure", addresses=list(addresses.values()), **settings)
+    if session.observer:
+        settings = {
+            "path": entry.recording,
+            "run_dir": str(entry.home.path),
+            "secure": entry.secure,
+        }
+        session.observer.send("configure", addresses=list(addresses.values()), **settings)
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
-        crew.configure(members[i], config)
-    crew.await_ready()
+        session.configure(members[i], config)
+    session.await_ready()
     entry.template = plan.newcomer_template(scenario, run_name).to_plain()
-    entry.character, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
+    entry.model_keys, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
     if options.show and entry.recording:
         options.show(entry.recording, None if entry.foreground else str(entry.home.path))
     # Paced agents must all have heard of boundary 0 before it comes.
     lead_s = 0.0 if scenario.speed is None else 0.01 + 0.0005 * len(members) + 0.1 * spread_out
-    crew.go(lead_s)
+    session.go(lead_s)
     return monotonic() + lead_s
 
 
@@ -185,27 +193,29 @@ def _check_limits(scenario: Scenario, host_count: int) -> None:
         )
 
 
-def _check_routes(crew: Crew, scenario: Scenario, members: dict[int, registry.Member]) -> None:
+def _check_routes(
+    session: Session, scenario: Scenario, members: dict[int, registry.Member]
+) -> None:
     needs = link_needs(plan.linked_pairs(scenario, members))
-    needs += [(hosts.LOCAL, member) for member in members.values() if crew.observer]
-    for route in survey_routes(crew.request, needs):
+    needs += [(host.LOCAL, member) for member in members.values() if session.observer]
+    for route in survey_routes(session.request, needs):
         if route.problem:
             raise RunError(route.complaint)
 
 
 def _summarize(
-    scenario: Scenario, processes: list[Process], guests: list[Message], *seconds: float
+    scenario: Scenario, processes: list[Process], spawned: list[Message], *seconds: float
 ) -> Summary:
     size = scenario.states.shape[1]
-    results = [process.result or {} for process in processes] + guests
+    results = [process.result or {} for process in processes] + spawned
     alive = [
         r for r in results if r.get("ending") in ("finished", "halted", "diverged") and r["joined"]
     ]
     counts: Counter[str] = Counter()
-    for own in [p.counts for p in processes] + [guest.get("counts", {}) for guest in guests]:
+    for own in [p.counts for p in processes] + [result.get("counts", {}) for result in spawned]:
         counts.update(own)
     index = {result["id"]: i for i, result in enumerate(alive)}
-    ending = Ending(
+    ending = FinalStates(
         [result["id"] for result in alive],
         np.reshape([result["state"] for result in alive], (-1, size)),
         np.reshape([result["model"].get("offset", [0.0] * size) for result in alive], (-1, size)),
@@ -224,23 +234,23 @@ def _summarize(
     return summary
 
 
-def _attend(crew: Crew, scenario: Scenario, options: Options) -> None:
+def _wait_for_end(session: Session, scenario: Scenario, options: Options) -> None:
     """Wait for the agents to end. They need nothing from here."""
     polled_s = 0.0
-    while (running := crew.running) and not options.interrupted():
-        crew.pump(PROGRESS_S)
+    while (running := session.running) and not options.interrupted():
+        session.pump(PROGRESS_S)
         if monotonic() < polled_s + PROGRESS_S:
             continue
         polled_s = monotonic()
         joined = [process for process in running if process.period is not None][:1]
-        crew.poll(joined)
+        session.poll(joined)
         if options.progress and joined:
             options.progress(joined[0].period or 0)
-        if monotonic() > crew.heard_s + scenario.run.timeout:
-            crew.poll(running)
+        if monotonic() > session.heard_s + scenario.run.timeout:
+            session.poll(running)
             finished = any(
-                (p.result or {}).get("ending") == "finished" for p in crew.processes.values()
+                (p.result or {}).get("ending") == "finished" for p in session.processes.values()
             )
-            if finished and monotonic() > crew.heard_s + 3 * scenario.run.timeout:
+            if finished and monotonic() > session.heard_s + 3 * scenario.run.timeout:
                 options.say("the run is over, and the agents that remain do not answer")
                 return

@@ -9,23 +9,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from lqmesh.cluster import control, registry
-from lqmesh.cluster.crew import Crew
-from lqmesh.cluster.hosts import Host
-from lqmesh.cluster.reachability import survey_routes
-from lqmesh.cluster.registry import Entry, Member
-from lqmesh.cluster.roll import Roll
+from lqmesh.cluster import commands
+from lqmesh.cluster.discovery import Discovery
+from lqmesh.hosts import registry
+from lqmesh.hosts.host import Host
+from lqmesh.hosts.reachability import survey_routes
+from lqmesh.hosts.registry import Entry, Member
+from lqmesh.hosts.session import Session
+from lqmesh.loading.scenario_file import plain_data
 from lqmesh.recording.writer import Writer
 from lqmesh.scenario import schema
-from lqmesh.scenario.characters import build_model, merged
-from lqmesh.scenario.loading import plain_data
-from lqmesh.scenario.problems import validate
-from lqmesh.wording import suggestion
-from lqmesh_agent import keys
-from lqmesh_agent.channel import Message
+from lqmesh.scenario.diagnostics import validate
+from lqmesh.scenario.models import build_model, merged
+from lqmesh.util.wording import suggestion
 from lqmesh_agent.config import AgentConfig, Neighbor
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.sites import HALT_GRACE_S, Site, raise_descriptor_limit
+from lqmesh_agent.process.pipe import Message
+from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir, raise_descriptor_limit
+from lqmesh_agent.transport import keys
 
 _T = TypeVar("_T")
 CHANGE_S = 10.0
@@ -57,7 +58,7 @@ class Cluster:
         self._seeds = [address] if address else []
         self._key = key or entry.key(keys.OPERATOR)
         if address:
-            control.require_answer(address, self._key)
+            commands.require_answer(address, self._key)
 
     def __enter__(self) -> Self:
         return self
@@ -75,7 +76,7 @@ class Cluster:
         return self._entry.recording
 
     def status(self) -> dict[str, Any]:
-        agents, entry = self._roll().agents(), self._entry
+        agents, entry = self._discover().agents(), self._entry
         observing = entry.observer_pid is not None and entry.home.holds(entry.observer_pid)
         return {
             "cluster": entry.name,
@@ -87,20 +88,20 @@ class Cluster:
         }
 
     def kill(self, agent_id: Id) -> None:
-        roll = self._roll()
-        address = roll.address(agent_id := _id(agent_id))
-        member = roll.member_at(address)
+        discovery = self._discover()
+        address = discovery.address(agent_id := _id(agent_id))
+        member = discovery.member_at(address)
         host = self._entry.hosts[member.host] if member else None
         if member and host and not host.remote:
-            Site(str(host.site)).kill(member.pid)
-        elif not roll.ask([address], "kill") and member and host:
-            self._visit(host, "kill", pid=member.pid)  # a stopped process obeys no command
-        self._await(f"agent {agent_id!r} is still alive", lambda: roll.has_ended(address))
+            RunDir(str(host.run_dir)).kill(member.pid)
+        elif not discovery.ask([address], "kill") and member and host:
+            self._request(host, "kill", pid=member.pid)  # a stopped process obeys no command
+        self._await(f"agent {agent_id!r} is still alive", lambda: discovery.has_ended(address))
 
     def leave(self, agent_id: Id) -> None:
-        roll = self._roll()
-        address = self._command(roll, agent_id, "leave")["address"]
-        self._await(f"agent {agent_id!r} has not left", lambda: roll.has_ended(address))
+        discovery = self._discover()
+        address = self._command(discovery, agent_id, "leave")["address"]
+        self._await(f"agent {agent_id!r} has not left", lambda: discovery.has_ended(address))
 
     def link(self, one: Id, other: Id) -> None:
         self._rewire("link", _id(one), _id(other))
@@ -113,7 +114,7 @@ class Cluster:
         given = validate(schema.Weights, plain_data(weights)).given_weights()
         if not given:
             raise InputError("give at least one of q, r, alpha, Q and R")
-        answer = self._command(self._roll(), agent_id, "tune", given)
+        answer = self._command(self._discover(), agent_id, "tune", given)
         if answer.get("complaint"):
             raise InputError(f"agent {agent_id!r} keeps its weights: {answer['complaint']}")
         return {name: answer[name] for name in ("gain", "K1", "K2") if name in answer}
@@ -130,26 +131,26 @@ class Cluster:
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
         agent_id, state = _id(agent_id), _checked("the state", schema.as_state, state)
-        entry = self._roll().entry
+        entry = self._discover().entry
         template = AgentConfig.from_plain(entry.template)
         if len(state) != len(template.state):
             sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
             raise InputError(f"the state has {sizes}")
-        given = merged(entry.character, validate(schema.Character, plain_data(own)).given())
+        given = merged(entry.model_keys, validate(schema.ModelKeys, plain_data(own)).given())
         model = build_model(given, tuple(state), 0.0, Path(entry.folder), "")
         with registry.locked(self._entry.home.path):
-            roll = self._roll()
-            if roll.locate(agent_id, thoroughly=True) is not None:
+            discovery = self._discover()
+            if discovery.locate(agent_id, thoroughly=True) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
-            addresses = [roll.address(name) for name in dict.fromkeys(map(_id, neighbors))]
-            beside = [member for member in map(roll.member_at, addresses) if member]
+            addresses = [discovery.address(name) for name in dict.fromkeys(map(_id, neighbors))]
+            beside = [member for member in map(discovery.member_at, addresses) if member]
             config = replace(template, id=agent_id, state=tuple(state), model=model)
             config = replace(config, neighbors=tuple(map(Neighbor, addresses)))
             member = self._launch(config, self._host(host, beside), beside)
-            self._enrol(member)
+            self._register(member)
 
         def joined() -> bool:
-            answer = roll.ask([member.address], "status").get(member.address)
+            answer = discovery.ask([member.address], "status").get(member.address)
             return (
                 answer["joined"] and not answer["pending"]
                 if answer
@@ -160,18 +161,20 @@ class Cluster:
         return member.pid
 
     def down(self) -> None:
-        roll, entry = self._roll(), self._entry
+        discovery, entry = self._discover(), self._entry
         with ThreadPoolExecutor(32) as pool, ExitStack() as cleanup:
             # A visitor keeps its host's directory, and the log in it, past the agents' end.
-            crews = {host.name: Crew() for host in entry.hosts.values() if host.remote}
-            for crew in crews.values():
-                cleanup.callback(crew.abandon)
-            problems = dict(zip(crews, pool.map(self._enter, crews, crews.values()), strict=True))
-            roll.ask([*self._seeds, *(member.address for member in entry.living())], "halt")
-            for site in entry.sites:
-                site.clear(HALT_GRACE_S)
-            entered = [name for name in crews if problems[name] is None]
-            list(pool.map(self._clear, entered, [crews[name] for name in entered]))
+            sessions = {host.name: Session() for host in entry.hosts.values() if host.remote}
+            for session in sessions.values():
+                cleanup.callback(session.abandon)
+            problems = dict(
+                zip(sessions, pool.map(self._enter, sessions, sessions.values()), strict=True)
+            )
+            discovery.ask([*self._seeds, *(member.address for member in entry.living())], "halt")
+            for run_dir in entry.run_dirs:
+                run_dir.clear(HALT_GRACE_S)
+            entered = [name for name in sessions if problems[name] is None]
+            list(pool.map(self._clear, entered, [sessions[name] for name in entered]))
         if self._seeds:
             return
         # A lost Dask worker has taken its agents along.
@@ -188,28 +191,28 @@ class Cluster:
         if unreached:
             raise RunError(f"{unreached[0]}. Agents may be left there; run `lqmesh down` again")
 
-    def _enter(self, name: str, crew: Crew) -> str | None:
+    def _enter(self, name: str, session: Session) -> str | None:
         """Start a keeper on a remote host, or say why that failed."""
         try:
-            crew.open([self._entry.hosts[name]])
+            session.open([self._entry.hosts[name]])
         except LqmeshError as error:
             return str(error)
         return None
 
-    def _clear(self, name: str, crew: Crew) -> None:
-        log = crew.request("clear", {name: {"grace_s": HALT_GRACE_S}})[name]["log"]
+    def _clear(self, name: str, session: Session) -> None:
+        log = session.request("clear", {name: {"grace_s": HALT_GRACE_S}})[name]["log"]
         if log and self._entry.log:
             with open(self._entry.log, "ab") as file:
                 file.write(f"--- host {name} ---\n".encode() + log)
 
-    def _visit(self, host: Host, kind: str, **fields: Any) -> Message:
+    def _request(self, host: Host, kind: str, **fields: Any) -> Message:
         """Have a keeper on a remote host do one thing."""
-        crew = Crew()
+        session = Session()
         try:
-            crew.open([host])
-            return crew.request(kind, {host.name: fields})[host.name]
+            session.open([host])
+            return session.request(kind, {host.name: fields})[host.name]
         finally:
-            crew.abandon()
+            session.abandon()
 
     def _host(self, name: str | None, beside: list[Member]) -> Host:
         hosts = self._entry.hosts
@@ -220,23 +223,23 @@ class Cluster:
     def _launch(self, config: AgentConfig, host: Host, neighbors: list[Member]) -> Member:
         entry = self._entry
         with open(entry.log or entry.home.path / "log", "ab") as log:
-            crew = Crew(log=log)
+            session = Session(log=log)
             try:
-                crew.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
-                [member] = crew.fork([(config.id, host.name)], [config.model])
-                for route in survey_routes(crew.request, [(host.name, n) for n in neighbors]):
+                session.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
+                [member] = session.fork([(config.id, host.name)], [config.model])
+                for route in survey_routes(session.request, [(host.name, n) for n in neighbors]):
                     if route.problem:
                         raise RunError(route.complaint)
-                crew.configure(member, replace(config, address=member.address))
-                crew.await_ready(CHANGE_S)
-                crew.go(lead_s=0.0)
-                crew.detach()
+                session.configure(member, replace(config, address=member.address))
+                session.await_ready(CHANGE_S)
+                session.go(lead_s=0.0)
+                session.detach()
             except BaseException:
-                crew.abandon()
+                session.abandon()
                 raise
         return member
 
-    def _enrol(self, newcomer: Member) -> None:
+    def _register(self, newcomer: Member) -> None:
         entry = self._entry
         # The newcomer's port was free, so whoever had it is dead.
         members = [
@@ -251,22 +254,24 @@ class Cluster:
     def _rewire(self, verb: str, one: str, other: str) -> None:
         if one == other:
             raise InputError(f"{verb} needs two different agents")
-        roll = self._roll()
-        addresses = {name: roll.address(name) for name in (one, other)}
+        discovery = self._discover()
+        addresses = {name: discovery.address(name) for name in (one, other)}
 
         def ends_linked() -> list[bool]:
-            answers = roll.ask(addresses.values(), "status").values()
+            answers = discovery.ask(addresses.values(), "status").values()
             return [not {one, other}.isdisjoint(answer["neighbors"]) for answer in answers]
 
         for name, peer in (one, other), (other, one):
-            self._command(roll, name, verb, addresses[peer])
+            self._command(discovery, name, verb, addresses[peer])
         wanted = [verb == "link"] * 2
         self._await(f"{one!r} and {other!r} are not yet {verb}ed", lambda: ends_linked() == wanted)
 
-    def _command(self, roll: Roll, agent_id: Id, verb: str, argument: Any = None) -> Message:
-        address = roll.address(_id(agent_id))
-        answers = roll.ask([address], verb, argument)
-        if not answers and not roll.has_ended(address):
+    def _command(
+        self, discovery: Discovery, agent_id: Id, verb: str, argument: Any = None
+    ) -> Message:
+        address = discovery.address(_id(agent_id))
+        answers = discovery.ask([address], verb, argument)
+        if not answers and not discovery.has_ended(address):
             raise RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")
         return next(iter(answers.values()), {"address": address})
 
@@ -279,11 +284,11 @@ class Cluster:
                 raise RunError(f"{complaint} after {seconds:g} s; see `lqmesh status`")
             time.sleep(0.01)
 
-    def _roll(self) -> Roll:
+    def _discover(self) -> Discovery:
         """Read the entry anew, since another command may have changed it."""
         if not self._seeds:
             entry = Entry.load(self.name)
             if not entry.template:
                 raise InputError(f"the cluster {self.name!r} is not running")
             self._entry = entry
-        return Roll(self._entry, self._key, self._seeds)
+        return Discovery(self._entry, self._key, self._seeds)

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import tomli_w
 
-from lqmesh.cluster import plan
-from lqmesh.cluster.hosts import Host, listed_hosts, local_host, place
-from lqmesh.files import cannot_write
-from lqmesh.scenario.agent_file import agent_tables
-from lqmesh.scenario.model import Scenario
-from lqmesh_agent import addresses, keys
+from lqmesh.hosts.host import Host, listed_hosts, local_host
+from lqmesh.hosts.placement import place
+from lqmesh.loading.agent_file import agent_tables
+from lqmesh.scenario import plan
+from lqmesh.scenario.scenario import Scenario
+from lqmesh.util.files import cannot_write
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.transport import addresses, keys
 
 
 def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:

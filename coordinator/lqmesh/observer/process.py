@@ -9,14 +9,14 @@ from time import monotonic
 import zmq
 
 from lqmesh.observer.recorder import Recorder
-from lqmesh_agent import wire
-from lqmesh_agent.channel import parent_channel
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.keys import OBSERVER, Key
-from lqmesh_agent.lifeline import Lifeline
-from lqmesh_agent.signals import StopSignals
-from lqmesh_agent.sites import Site, raise_descriptor_limit
-from lqmesh_agent.transport import Dialer, drain, make_socket, monitor_event
+from lqmesh_agent.messages import wire
+from lqmesh_agent.process.parent import ParentPipe
+from lqmesh_agent.process.pipe import take_standard_streams
+from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
+from lqmesh_agent.process.signals import StopSignals
+from lqmesh_agent.transport.keys import OBSERVER, Key
+from lqmesh_agent.transport.sockets import Dialer, drain, make_socket, monitor_event
 
 COMMIT_S = 0.25
 QUIET_S = 1.0
@@ -25,12 +25,12 @@ QUIET_S = 1.0
 
 class Observer:
     def __init__(
-        self, path: Path, addresses: list[str], lifeline: Lifeline, key: Key | None
+        self, path: Path, addresses: list[str], parent: ParentPipe, key: Key | None
     ) -> None:
         self._path = path
-        self._lifeline = lifeline
+        self._parent = parent
         self._signals = StopSignals.of_process()
-        self._recorder = Recorder(path, lifeline.log)
+        self._recorder = Recorder(path, parent.log)
         self._expected = len(addresses)
         self._finish_s: float | None = None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -43,8 +43,8 @@ class Observer:
         self._poller = zmq.Poller()
         for source in self._socket, self._monitor, self._signals.fileno():
             self._poller.register(source, zmq.POLLIN)
-        if lifeline.channel:
-            self._poller.register(lifeline.channel.fileno(), zmq.POLLIN)
+        if parent.pipe:
+            self._poller.register(parent.pipe.fileno(), zmq.POLLIN)
 
     def run(self) -> None:
         """Record until the run is over, or until told to stop."""
@@ -75,10 +75,10 @@ class Observer:
                 self._handle_closures(set(closed))
             self._obey(ready)
             if len(self._recorder.sources) >= self._expected:
-                self._lifeline.tell_once("ready")
+                self._parent.tell_once("ready")
             if monotonic() >= commit_s:
                 self._recorder.commit(monotonic())
-                self._lifeline.offer("working")
+                self._parent.offer("working")
                 commit_s = monotonic() + COMMIT_S
 
     def _take_reports(self) -> bool:
@@ -99,11 +99,11 @@ class Observer:
 
     def _obey(self, ready: dict[object, int]) -> None:
         finish = self._signals.fileno() in ready and self._signals.received()
-        channel = self._lifeline.channel
-        if channel and channel.fileno() in ready:
-            finish |= any(o["kind"] in ("halt", "abandon") for o in self._lifeline.orders())
-            if self._lifeline.channel is None:
-                self._poller.unregister(channel.fileno())
+        pipe = self._parent.pipe
+        if pipe and pipe.fileno() in ready:
+            finish |= any(o["kind"] in ("halt", "abandon") for o in self._parent.orders())
+            if self._parent.pipe is None:
+                self._poller.unregister(pipe.fileno())
         if finish and self._finish_s is None:
             self._finish_s = monotonic() + QUIET_S
 
@@ -120,23 +120,23 @@ class Observer:
 
 def main() -> None:
     raise_descriptor_limit()
-    lifeline = Lifeline(parent_channel())
-    while not (orders := lifeline.orders()):
+    parent = ParentPipe(take_standard_streams())
+    while not (orders := parent.orders()):
         pass
     if orders[0]["kind"] != "configure" or len(orders) > 1:
         return
     order = orders[0]
-    home = Site(order["site"])
-    home.enlist()
+    home = RunDir(order["run_dir"])
+    home.register()
     try:
         key = Key.load(home.path / "observer.key", OBSERVER) if order["secure"] else None
-        Observer(Path(order["path"]), order["addresses"], lifeline, key).run()
+        Observer(Path(order["path"]), order["addresses"], parent, key).run()
     except LqmeshError as error:
-        lifeline.log(str(error))
+        parent.log(str(error))
         raise SystemExit(1) from None
     finally:
-        if lifeline.tethered:
-            home.withdraw()  # if the launcher was killed, its keys must not outlive the run
+        if parent.attached:
+            home.unregister()  # if the launcher was killed, its keys must not outlive the run
 
 
 if __name__ == "__main__":

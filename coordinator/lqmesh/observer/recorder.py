@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lqmesh.observer.judge import Judge
 from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
-from lqmesh_agent import notices, wire
+from lqmesh.results.verdict import ConsensusMonitor
 from lqmesh_agent.config import NEVER
+from lqmesh_agent.events import describe
+from lqmesh_agent.messages import wire
 from lqmesh_agent.model import Model
-from lqmesh_agent.protocol.journal import LOCKSTEP_AGE_S
+from lqmesh_agent.protocol.reporter import LOCKSTEP_AGE_S
 
 PATIENCE_S = 3.0
 """How long the verdict waits for an agent that lags or is silent."""
@@ -38,7 +39,7 @@ class Recorder:
         self.counts: Counter[str] = Counter()
         self._writer = Writer(path)
         self._recording = Recording(path)
-        self._judge = Judge(self._recording)
+        self._judge = ConsensusMonitor(self._recording)
         self._log = log
         self._run: str = self._recording.meta("run", "")
         self._state_size: int | None = self._recording.meta("state_size")
@@ -50,21 +51,21 @@ class Recorder:
         """Take in one frame, and return the addresses of the agents that it names."""
         try:
             message = wire.decode(frame[1:])
-            if not isinstance(message, wire.Report | wire.Introduction):
+            if not isinstance(message, wire.RowBatch | wire.Introduction):
                 raise wire.BadMessage("malformed")
             if self._run and message.run and message.run != self._run:
                 raise wire.BadMessage("foreign")
             self._dirty = True
             if isinstance(message, wire.Introduction):
-                return self._meet(message, now_s)
-            return self._file(message, now_s)
+                return self._add_agent(message, now_s)
+            return self._add_batch(message, now_s)
         except wire.BadMessage as bad:
             self.counts[f"dropped_{bad}"] += 1
         except (AttributeError, KeyError, TypeError, ValueError):
             self.counts["dropped_malformed"] += 1
         return []
 
-    def _meet(self, agent: wire.Introduction, now_s: float) -> list[str]:
+    def _add_agent(self, agent: wire.Introduction, now_s: float) -> list[str]:
         about = agent.about
         period, size = float(about["period"]), int(about["state_size"])
         if self._state_size is None:
@@ -88,7 +89,7 @@ class Recorder:
             self.sources[agent.incarnation].ending = None
         return agent.neighbors
 
-    def _file(self, report: wire.Report, now_s: float) -> list[str]:
+    def _add_batch(self, report: wire.RowBatch, now_s: float) -> list[str]:
         source = self.sources.get(report.incarnation)
         if source is None or self._state_size is None or report.sequence < source.next_sequence:
             return []  # the replay after an introduction holds it, or has held it
@@ -138,7 +139,7 @@ class Recorder:
     ) -> None:
         self._writer.add_event(period, incarnation, kind, detail)
         agent_id = None if incarnation is None else self.sources[incarnation].id
-        self._log(f"period {period}: {notices.describe(agent_id, kind, detail)}")
+        self._log(f"period {period}: {describe(agent_id, kind, detail)}")
 
     def commit(self, now_s: float) -> None:
         if not self._dirty:
@@ -155,7 +156,7 @@ class Recorder:
         watermarks.append((now_s, min(reporting, default=0)))
         while len(watermarks) > 1 and watermarks[1][0] < now_s - PATIENCE_S:
             watermarks.popleft()
-        self._deliberate(watermarks[-1][1], watermarks[0][1])
+        self._update_verdict(watermarks[-1][1], watermarks[0][1])
 
     def close(self) -> None:
         # Agents that are stopped end a few periods apart, which is no split.
@@ -163,13 +164,15 @@ class Recorder:
         try:
             self._writer.commit()
             stop = self._recording.extent().stop
-            self._deliberate(min((s.next_period or stop for s in survivors), default=stop), NEVER)
+            self._update_verdict(
+                min((s.next_period or stop for s in survivors), default=stop), NEVER
+            )
             self._writer.set_meta(observer=dict(self.counts))
         finally:
             self._recording.close()
             self._writer.close()
 
-    def _deliberate(self, stop: int, give_up_before: int) -> None:
+    def _update_verdict(self, stop: int, give_up_before: int) -> None:
         self._writer.commit()
         for period, kind, detail in self._judge.advance(stop, give_up_before):
             self._note(period, None, kind, detail)

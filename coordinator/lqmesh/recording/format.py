@@ -27,11 +27,6 @@ CREATE INDEX events_by_kind ON events (kind);
 """
 
 
-def model_time(period_index: int, period: float) -> float:
-    """Return kT without its round-off, so that 3 × 0.1 reads 0.3."""
-    return float(f"{period_index * period:.15g}")
-
-
 class Block(NamedTuple):
     """Consecutive rows of one agent with the same neighbors, as little-endian float64."""
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from lqmesh.recording.window import Regime, Window
-from lqmesh_agent import flows
+from lqmesh.recording.window import ModelGroup, Window
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control import closed_loop
+from lqmesh_agent.control.paths import on_path, path_velocity
 
 
 def input_size(window: Window) -> int:
     size = window.context.state_size
-    return max((regime.model.input_size(size) for regime in window.regimes), default=size)
+    return max((group.model.input_size(size) for group in window.groups), default=size)
 
 
 def motion(window: Window, after_s: Floats) -> tuple[Floats, Floats]:
@@ -22,30 +23,30 @@ def motion(window: Window, after_s: Floats) -> tuple[Floats, Floats]:
     states = np.full((*shape, window.context.state_size), np.nan)
     inputs = np.full((*shape, input_size(window)), np.nan)
     with np.errstate(all="ignore"):
-        for regime in window.regimes:
-            x, u = _regime_motion(window, regime, after_s)
-            states[regime.rows, regime.columns] = x
-            inputs[regime.rows, regime.columns, :, : u.shape[-1]] = u
+        for group in window.groups:
+            x, u = _group_motion(window, group, after_s)
+            states[group.rows, group.columns] = x
+            inputs[group.rows, group.columns, :, : u.shape[-1]] = u
     unstepped = np.isnan(window.references[..., 0])
     states[unstepped] = inputs[unstepped] = np.nan
     states[:, :, after_s == 0] = window.states[:, :, None]
     return states, inputs
 
 
-def _regime_motion(window: Window, regime: Regime, after_s: Floats) -> tuple[Floats, Floats]:
-    model, context = regime.model, window.context
-    start = regime.of(window.states)
+def _group_motion(window: Window, group: ModelGroup, after_s: Floats) -> tuple[Floats, Floats]:
+    model, context = group.model, window.context
+    start = group.of(window.states)
     if context.centralized_gain is not None:
         return _centralized_motion(window, context.centralized_gain, after_s)
     if model.waypoints and not model.driver:
-        times = window.periods[regime.rows, None, None] * context.period + after_s
-        velocity = flows.path_velocity(model, times)
-        return flows.on_path(model, times), velocity[..., : 0 if model.B else None]
+        times = window.periods[group.rows, None, None] * context.period + after_s
+        velocity = path_velocity(model, times)
+        return on_path(model, times), velocity[..., : 0 if model.B else None]
     if model.is_opaque:
-        change = (regime.of(window.next_states) - start)[:, :, None]
-        inputs = regime.of(window.extras)[:, :, None, : model.input_size(context.state_size)]
+        change = (group.of(window.next_states) - start)[:, :, None]
+        inputs = group.of(window.extras)[:, :, None, : model.input_size(context.state_size)]
         return start[:, :, None] + change * after_s[:, None] / context.period, inputs
-    flow, held = flows.flow_of(model), regime.of(window.references)
+    flow, held = closed_loop.closed_loop_of(model), group.of(window.references)
     states = flow.move(start, held, after_s)
     return states, flow.input(states, held[:, :, None])
 
@@ -68,9 +69,9 @@ def _centralized_motion(window: Window, gain: float, after_s: Floats) -> tuple[F
 def headings(window: Window) -> Floats:
     """Return each unicycle's heading at each boundary, and NaN for other agents."""
     result = np.full(window.states.shape[:2], np.nan)
-    for regime in window.regimes:
-        if regime.model.kind == "unicycle":
-            result[regime.rows, regime.columns] = regime.of(window.extras)[
-                ..., 2 * regime.model.is_opaque
+    for group in window.groups:
+        if group.model.kind == "unicycle":
+            result[group.rows, group.columns] = group.of(window.extras)[
+                ..., 2 * group.model.is_opaque
             ]
     return result

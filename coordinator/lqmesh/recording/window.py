@@ -30,7 +30,7 @@ class Segment:
 
 
 @dataclass(frozen=True)
-class Regime:
+class ModelGroup:
     """Rows and columns of a window that share one model, apart from their offsets."""
 
     rows: slice
@@ -103,7 +103,7 @@ class Window:
         return self.states - self.offsets if self.offsets.any() else self.states
 
     @cached_property
-    def regimes(self) -> list[Regime]:
+    def groups(self) -> list[ModelGroup]:
         groups: dict[tuple[int, int, str], list[int]] = {}
         for column, agent in enumerate(self.agents):
             changes = self.context.tunings.get(agent.incarnation, [])
@@ -118,7 +118,7 @@ class Window:
                 if start < stop:
                     groups.setdefault((start, stop, json.dumps(shared)), []).append(column)
         return [
-            Regime(slice(start, stop), np.array(columns), Model.from_plain(json.loads(model)))
+            ModelGroup(slice(start, stop), np.array(columns), Model.from_plain(json.loads(model)))
             for (start, stop, model), columns in groups.items()
         ]
 

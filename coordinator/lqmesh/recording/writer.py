@@ -10,8 +10,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from lqmesh.files import cannot_write
 from lqmesh.recording.format import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Agent, Block
+from lqmesh.util.files import cannot_write
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError
 

@@ -1,1 +1,1 @@
-"""Read and check what the user gives: the scenario file and the files that it names."""
+"""A checked scenario, and each agent's share of it."""

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
-from lqmesh.scenario.network import Network, simplify
-from lqmesh.scenario.problems import only_keys
+from lqmesh.scenario.diagnostics import only_keys
+from lqmesh.scenario.edges import simplify
 from lqmesh_agent.arrays import Ints
 from lqmesh_agent.errors import InputError
 

@@ -14,8 +14,8 @@ from pydantic import (
     WithJsonSchema,
 )
 
+from lqmesh_agent.messages.wire import MAX_MAGNITUDE, MAX_STATE_SIZE, MAX_TEXT_LENGTH
 from lqmesh_agent.model import WEIGHTS
-from lqmesh_agent.wire import MAX_MAGNITUDE, MAX_STATE_SIZE, MAX_TEXT_LENGTH
 
 
 def as_id(value: Any) -> str:
@@ -172,7 +172,7 @@ class Waypoint(Table):
     state: State
 
 
-class Character(Law):
+class ModelKeys(Law):
     """All that may differ from agent to agent in its control."""
 
     plant: PlantOrName | None = None
@@ -250,7 +250,7 @@ class States(Source):
     random: RandomStates | None = Field(None, description="Uniform, seeded states.")
 
 
-class Agent(Character):
+class Agent(ModelKeys):
     host: str | None = None
 
 

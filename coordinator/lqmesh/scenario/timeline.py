@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
+from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
-from lqmesh.scenario.network import Network
-from lqmesh.scenario.problems import exactly_one, only_keys, unknown_agent
-from lqmesh.scenario.states import check_size
+from lqmesh.scenario.diagnostics import check_size, exactly_one, only_keys, unknown_agent
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.config import NEVER, EventAction
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.links.healing import DEPTH
 from lqmesh_agent.model import WEIGHTS
-from lqmesh_agent.protocol.healing import DEPTH
 
 _EXTRA_KEYS = {
     "spawn": ["state", "neighbors"],
@@ -86,14 +85,14 @@ def play(
         [Span(one, other) for one, other in network.edges.tolist()],
     )
     if events:
-        stage = _Stage(timeline)
+        stage = TimelineBuilder(timeline)
         in_order = sorted(enumerate(events, 1), key=lambda numbered: numbered[1].at)
         for k, group in groupby(in_order, lambda numbered: boundary(numbered[1].at, period)):
             stage.act_out(k, list(group), heal)
     return timeline
 
 
-class _Stage:
+class TimelineBuilder:
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
         self._lives = timeline.lives

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.agreement import disagreement
-from lqmesh.cluster.plan import launched_lives
+from lqmesh.network.agreement import disagreement
 from lqmesh.recording import writer
-from lqmesh.recording.format import model_time
-from lqmesh.scenario.model import Scenario
-from lqmesh.simulation.scribe import Scribe, describe
+from lqmesh.results.summary import FinalStates, Summary, consult_recording, summarize
+from lqmesh.scenario.plan import launched_lives
+from lqmesh.scenario.scenario import Scenario
+from lqmesh.simulation.recorder import SimulationRecorder, describe
 from lqmesh.simulation.stepper import CentralizedStepper, Stepper
-from lqmesh.summary import Ending, Summary, consult_recording, summarize
 from lqmesh.theory.analysis import analyze
+from lqmesh.util.wording import model_time
 from lqmesh_agent.errors import InputError, RunError
 
 
@@ -42,14 +42,14 @@ def simulate(
     stepper = Stepper(scenario) if gain is None else CentralizedStepper(scenario, gain)
     try:
         with ExitStack() as stack:
-            scribe = None
+            recorder = None
             if out:
                 meta = scenario.recording_meta() | {"speed": None, "centralized_gain": gain}
                 writer.NewRecording(out, meta, force=force, size=scenario.recording_bytes).keep()
-                scribe = stack.enter_context(
-                    closing(Scribe(out, stepper, launched_lives(scenario)))
+                recorder = stack.enter_context(
+                    closing(SimulationRecorder(out, stepper, launched_lives(scenario)))
                 )
-            origin_s, play = monotonic(), _Play(scenario, stepper, scribe)
+            origin_s, play = monotonic(), Simulation(scenario, stepper, recorder)
             play.perform(scenario.periods)
     except sqlite3.Error as error:
         raise RunError(
@@ -78,9 +78,11 @@ def _centralized_gain(scenario: Scenario, cost: str) -> float:
     )  # states that agree already make any gain optimal
 
 
-class _Play:
-    def __init__(self, scenario: Scenario, stepper: Stepper, scribe: Scribe | None) -> None:
-        self._scenario, self._stepper, self._scribe = scenario, stepper, scribe
+class Simulation:
+    def __init__(
+        self, scenario: Scenario, stepper: Stepper, recorder: SimulationRecorder | None
+    ) -> None:
+        self._scenario, self._stepper, self._recorder = scenario, stepper, recorder
         self._lives, spans = scenario.timeline.lives, scenario.timeline.spans
         self._ages = np.array([(life.first, life.stop) for life in self._lives])
         self._spans = np.array(
@@ -91,7 +93,7 @@ class _Play:
         self._agreed_since: int | None = None
 
     def perform(self, last: int) -> None:
-        stepper, scribe, tunings = self._stepper, self._scribe, self._scenario.timeline.tunings
+        stepper, recorder, tunings = self._stepper, self._recorder, self._scenario.timeline.tunings
         changes = {*np.unique(self._ages).tolist(), *np.unique(self._spans[:, 2:4]).tolist()}
         changes |= {tuning.period for tuning in tunings}
         for self._period in range(last + 1):
@@ -100,19 +102,19 @@ class _Play:
             row = stepper.boundary(self._period, last=self._period == last)
             if stepper.failures:
                 stepper.states, row.references[:] = row.states, np.nan
-            if scribe:
-                scribe.add(row)
+            if recorder:
+                recorder.add(row)
             self._judge((row.states - stepper.offsets)[stepper.alive])
             if stepper.failures or not (
                 stepper.alive.any() or (self._ages[:, 0] > self._period).any()
             ):
                 break
-        if scribe:
+        if recorder:
             for i in np.flatnonzero(stepper.alive).tolist():
-                scribe.event(
+                recorder.event(
                     self._period, i, "halted" if stepper.failures else "finished", counts={}
                 )
-            scribe.conclude()
+            recorder.conclude()
 
     def _judge(self, aligned: Any) -> None:
         if not len(aligned) or disagreement(aligned) > self._scenario.run.tolerance:
@@ -122,8 +124,8 @@ class _Play:
 
     def _change(self, k: int, stepping: bool) -> None:
         stepper, spans = self._stepper, self._spans
-        if self._scribe:
-            self._scribe.flush()
+        if self._recorder:
+            self._recorder.flush()
         alive = (self._ages[:, 0] <= k) & (k < self._ages[:, 1])
         active = (spans[:, 2] <= k) & (k < spans[:, 3]) & alive[spans[:, :2]].all(axis=1)
         for i in np.flatnonzero(alive != stepper.alive).tolist() if k else ():
@@ -160,8 +162,8 @@ class _Play:
         self._event(k, own, kind, peer=peer.id, cause=cause)
 
     def _event(self, period: int, life: int, kind: str, **detail: Any) -> None:
-        if self._scribe:
-            self._scribe.event(period, life, kind, **detail)
+        if self._recorder:
+            self._recorder.event(period, life, kind, **detail)
 
     def summary(self, startup_s: float, run_s: float) -> Summary:
         stepper, lives = self._stepper, self._lives
@@ -171,7 +173,7 @@ class _Play:
             describe(model).get("gain") for model in {stepper.models[i] for i in alive.tolist()}
         }
         edges = place[self._spans[self._active, :2]].tolist()
-        ending = Ending(
+        ending = FinalStates(
             [lives[i].id for i in alive],
             stepper.states[alive],
             stepper.offsets[alive],

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lqmesh.scenario.model import Scenario
+from lqmesh.scenario.scenario import Scenario
 from lqmesh.theory.graphs import degrees, sparse_laplacian
-from lqmesh_agent import flows
 from lqmesh_agent.arrays import Floats, Ints
-from lqmesh_agent.bodies import SimulatedBody
+from lqmesh_agent.control import closed_loop
+from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged, PlantFailure
+from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 from lqmesh_agent.model import DIFFUSIVE, Model
-from lqmesh_agent.plants import DIVERGENCE, Diverged, PlantFailure
 
 
-class Row(NamedTuple):
+class StepRows(NamedTuple):
     """One boundary of every life, alive or not."""
 
     states: Floats
@@ -40,8 +40,8 @@ class Stepper:
         self._metropolis = scenario.control.averaging == "metropolis"
         self._extra_size = max(model.extra_size(size) for model in stand_in.values())
         self._published_degrees = np.full(len(lives), np.nan)
-        self._bodies = {
-            i: SimulatedBody(model, lives[i].state, self._period)
+        self._individuals = {
+            i: SimulatedDynamics(model, lives[i].state, self._period)
             for i, model in enumerate(self.models)
             if model.waypoints or model.has_own_law or model.kind == "unicycle"
         }
@@ -49,8 +49,8 @@ class Stepper:
 
     def tune(self, life: int, weights: dict[str, object]) -> None:
         self.models[life] = self.models[life].tuned(weights)
-        if life in self._bodies:
-            self._bodies[life].tune(weights)
+        if life in self._individuals:
+            self._individuals[life].tune(weights)
 
     def rewire(self, alive: np.ndarray, edges: Ints) -> None:
         size = len(alive)
@@ -60,7 +60,7 @@ class Stepper:
         self.adjacency = scipy.sparse.csr_array((np.ones(len(arcs)), tuple(arcs.T)), (size, size))
         by_model: dict[int, list[int]] = defaultdict(list)
         for i in np.flatnonzero(alive).tolist():
-            if i not in self._bodies:
+            if i not in self._individuals:
                 by_model[id(self.models[i])].append(i)
         by_flow: dict[Model, list[int]] = defaultdict(list)
         for members in by_model.values():
@@ -71,17 +71,17 @@ class Stepper:
         start, stop = self.adjacency.indptr[life : life + 2]
         return sorted(self.adjacency.indices[start:stop].tolist())
 
-    def boundary(self, k: int, *, last: bool) -> Row:
+    def boundary(self, k: int, *, last: bool) -> StepRows:
         """Return the rows of boundary k, and step on from it unless it is the last."""
         published = np.where(
             np.isnan(self._published_degrees), self._degrees, self._published_degrees
         )
         self._published_degrees = np.where(self.alive, self._degrees, np.nan)
-        bodies = {i: body for i, body in self._bodies.items() if self.alive[i]}
-        for i, body in bodies.items():
-            body.sample(k, int(self._degrees[i]))
-            self.states[i] = body.x
-        row = Row(
+        individuals = {i: dynamics for i, dynamics in self._individuals.items() if self.alive[i]}
+        for i, dynamics in individuals.items():
+            dynamics.sample(k, int(self._degrees[i]))
+            self.states[i] = dynamics.x
+        row = StepRows(
             self.states.copy(),
             np.full_like(self.states, np.nan),
             np.zeros((len(self.alive), self._extra_size)),
@@ -92,10 +92,10 @@ class Stepper:
             aligned = self.states - self.offsets
             self._step_groups(row, self._pull(aligned, published))
             samples = np.column_stack([aligned, published]) if self._metropolis else aligned
-            for i, body in bodies.items():
-                self._step_body(i, body, samples[self.neighbors(i)], row)
-        for i, body in bodies.items():
-            row.extras[i, : len(body.extras or ())] = body.extras
+            for i, dynamics in individuals.items():
+                self._step_individual(i, dynamics, samples[self.neighbors(i)], row)
+        for i, dynamics in individuals.items():
+            row.extras[i, : len(dynamics.extras or ())] = dynamics.extras
         return row
 
     def _pull(self, aligned: Floats, published: Floats) -> Floats:
@@ -108,7 +108,7 @@ class Stepper:
         np.add.at(pull, arcs.row, (aligned[arcs.col] - aligned[arcs.row]) / (1 + most[:, None]))
         return pull
 
-    def _step_groups(self, row: Row, pull: Floats) -> None:
+    def _step_groups(self, row: StepRows, pull: Floats) -> None:
         for model, members in self._groups:
             states, held = row.states[members], pull[members]
             if model.law != DIFFUSIVE:
@@ -116,17 +116,21 @@ class Stepper:
                     held if self._metropolis else held / (1 + self._degrees[members, None])
                 )
             with np.errstate(all="ignore"):
-                moved = flows.flow_of(model).move(states, held, np.array([self._period]))[:, 0]
+                moved = closed_loop.closed_loop_of(model).move(
+                    states, held, np.array([self._period])
+                )[:, 0]
             row.references[members], self.states[members] = held, moved
             if not (model.is_papers or (np.abs(moved) < DIVERGENCE).all()):
                 self.failures[int(members[np.argmin((np.abs(moved) < DIVERGENCE).all(axis=1))])] = (
                     Diverged()
                 )
 
-    def _step_body(self, life: int, body: SimulatedBody, samples: Floats, row: Row) -> None:
+    def _step_individual(
+        self, life: int, dynamics: SimulatedDynamics, samples: Floats, row: StepRows
+    ) -> None:
         try:
-            row.references[life] = body.step(samples.tolist())
-            self.states[life] = body.x
+            row.references[life] = dynamics.step(samples.tolist())
+            self.states[life] = dynamics.x
         except PlantFailure as failure:
             self.failures[life] = failure
 
@@ -140,6 +144,6 @@ class CentralizedStepper(Stepper):
         values, vectors = np.linalg.eigh(matrix)
         self._step = vectors * np.exp(-gain * self._period * values) @ vectors.T
 
-    def _step_groups(self, row: Row, pull: Floats) -> None:
+    def _step_groups(self, row: StepRows, pull: Floats) -> None:
         row.references[:] = row.states + pull / (1 + self._degrees[:, None])
         self.states = self._step @ row.states

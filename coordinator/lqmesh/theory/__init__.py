@@ -2,8 +2,8 @@
 
 from lqmesh.theory.centralized import Centralized, centralized_optimum, cost_weight, named_cost
 from lqmesh.theory.graphs import averaging_matrix, laplacian, transition_matrix
-from lqmesh_agent.control import tracking_gain
-from lqmesh_agent.riccati import Tracker, tracker
+from lqmesh_agent.control.gain import tracking_gain
+from lqmesh_agent.control.riccati import Tracker, tracker
 
 __all__ = [
     "Centralized",

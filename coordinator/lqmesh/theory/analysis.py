@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.agreement import disagreement
-from lqmesh.recording.format import model_time
-from lqmesh.scenario.model import Scenario
+from lqmesh.network.agreement import disagreement
+from lqmesh.scenario.scenario import Scenario
 from lqmesh.theory import integrators, linear
 from lqmesh.theory.centralized import COSTS, Optimum
-from lqmesh.theory.integrators import DENSE_AGENTS, IntegratorNetwork, Piece
-from lqmesh_agent import flows
-from lqmesh_agent.controller import plain
-from lqmesh_agent.model import LQ, Model
-from lqmesh_agent.wire import State
+from lqmesh.theory.integrators import DENSE_AGENTS, Component, IntegratorNetwork
+from lqmesh.util.wording import model_time
+from lqmesh_agent.control import closed_loop
+from lqmesh_agent.control.laws import plain
+from lqmesh_agent.model import LQ, Model, State
 
 
 @dataclass
@@ -62,7 +61,7 @@ class Analysis(Prediction):
     notes: list[str] = field(default_factory=list)
 
 
-def pieces(scenario: Scenario) -> list[Piece]:
+def components(scenario: Scenario) -> list[Component]:
     network, models = scenario.network, scenario.first_models
     part_of, place = np.zeros((2, len(network.ids)), np.int64)
     for number, part in enumerate(network.parts):
@@ -72,7 +71,7 @@ def pieces(scenario: Scenario) -> list[Piece]:
         place[edges], np.searchsorted(part_of[edges[:, 0]], range(1, len(network.parts)))
     )
     return [
-        Piece(own, scenario.states[part], [models[i] for i in part], scenario.control.period)
+        Component(own, scenario.states[part], [models[i] for i in part], scenario.control.period)
         for part, own in zip(network.parts, groups, strict=True)
     ]
 
@@ -84,17 +83,21 @@ def analyze(scenario: Scenario, *, brief: bool = False) -> Analysis:
     _add_gains(analysis, scenario)
     notes = dict.fromkeys(_caveats(scenario))
     optima: list[dict[str, Optimum]] = []
-    for members, piece in zip(network.parts, pieces(scenario), strict=True):
-        part = PartPrediction(len(members), len(piece.edges), ids=[network.ids[i] for i in members])
-        models = set(piece.models)
+    for members, component in zip(network.parts, components(scenario), strict=True):
+        part = PartPrediction(
+            len(members), len(component.edges), ids=[network.ids[i] for i in members]
+        )
+        models = set(component.models)
         optima.append({})
         if any(model.has_own_law for model in models):
             notes["left out: all that depends on a user's own law"] = None
         elif any(model.kind == "linear" for model in models):
-            notes |= dict.fromkeys(_predict_linear(part, piece, scenario.run.tolerance))
+            notes |= dict.fromkeys(_predict_linear(part, component, scenario.run.tolerance))
         else:
-            optima[-1] = {} if brief or piece.leaders.any() else integrators.optima(piece)
-            notes |= dict.fromkeys(_predict_integrators(part, piece, scenario.run.tolerance, brief))
+            optima[-1] = {} if brief or component.leaders.any() else integrators.optima(component)
+            notes |= dict.fromkeys(
+                _predict_integrators(part, component, scenario.run.tolerance, brief)
+            )
         for name, optimum in optima[-1].items():
             part.costs[name] = _compared(optimum, part.costs[name].protocol_cost)
         analysis.parts.append(part)
@@ -116,7 +119,7 @@ def _caveats(scenario: Scenario) -> list[str]:
 
 def _add_gains(analysis: Analysis, scenario: Scenario) -> None:
     def gains(model: Model) -> dict[str, Any]:
-        return flows.flow_of(model).gains() if model.law == LQ else {}
+        return closed_loop.closed_loop_of(model).gains() if model.law == LQ else {}
 
     known = {model: gains(model) for model in set(scenario.first_models)}
     first, *others = known.values()
@@ -128,10 +131,10 @@ def _add_gains(analysis: Analysis, scenario: Scenario) -> None:
         }
 
 
-def _predict_linear(part: Prediction, piece: Piece, tolerance: float) -> list[str]:
+def _predict_linear(part: Prediction, component: Component, tolerance: float) -> list[str]:
     if part.agents <= DENSE_AGENTS:
-        part.spectrum_G = piece.averaging_spectrum().tolist()
-    if (verdict := linear.judge(piece, tolerance)) is None:
+        part.spectrum_G = component.averaging_spectrum().tolist()
+    if (verdict := linear.judge(component, tolerance)) is None:
         return ["left out: the outcome of so many linear agents"]
     part.outcome, part.contraction = verdict.outcome, verdict.contraction
     part.consensus_value = None if verdict.value is None else plain(verdict.value)
@@ -141,9 +144,9 @@ def _predict_linear(part: Prediction, piece: Piece, tolerance: float) -> list[st
 
 
 def _predict_integrators(
-    part: Prediction, piece: Piece, tolerance: float, brief: bool
+    part: Prediction, component: Component, tolerance: float, brief: bool
 ) -> list[str]:
-    network = IntegratorNetwork(piece)
+    network = IntegratorNetwork(component)
     if network.extreme_rates:
         part.contraction = integrators.contraction(network.extreme_rates)
     if not network.stable:
@@ -156,13 +159,13 @@ def _predict_integrators(
         return []
     if network.dense:
         part.spectrum_G, part.spectrum_Gamma = (
-            piece.averaging_spectrum().tolist(),
+            component.averaging_spectrum().tolist(),
             network.spectrum().tolist(),
         )
-    if any(len(model.waypoints) > 1 for model in piece.models):
+    if any(len(model.waypoints) > 1 for model in component.models):
         return ["left out behind a moving leader: the time to consensus and the costs"]
     part.periods_to_consensus = periods = network.periods_to(tolerance)
-    part.time_to_consensus = None if periods is None else model_time(periods, piece.period)
+    part.time_to_consensus = None if periods is None else model_time(periods, component.period)
     if network.dense:
         part.costs = {name: Cost(protocol_cost=network.protocol_cost(name)) for name in COSTS}
         return []

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqmesh.theory.graphs import laplacian
-from lqmesh_agent.arrays import Floats
+from lqmesh_agent.arrays import ROUND_OFF, Floats, as_definite, as_matrix, as_semidefinite
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.matrices import ROUND_OFF, as_definite, as_matrix, as_semidefinite
 
 COSTS = ("neighborhood", "edge")
 Case = Literal["regular", "agreed", "no optimum"]

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.arrays import Floats, Ints, as_square, as_symmetric
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.matrices import as_square, as_symmetric
 
 Sparse = Any
 

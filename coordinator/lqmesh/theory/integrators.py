@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from lqmesh.agreement import disagreement
-from lqmesh.recording.costs import quadrature
+from lqmesh.network.agreement import disagreement
+from lqmesh.network.costs import quadrature
 from lqmesh.theory import sparse
 from lqmesh.theory.centralized import COSTS, LaplacianModes, Optimum
 from lqmesh.theory.graphs import Sparse, degrees, sparse_laplacian
 from lqmesh_agent.arrays import Floats, Ints
-from lqmesh_agent.control import tracking_gain
+from lqmesh_agent.control.gain import tracking_gain
 from lqmesh_agent.model import DIFFUSIVE, Model
 
 DENSE_AGENTS = 2500
@@ -27,7 +27,7 @@ DENSE_AGENTS = 2500
 
 
 @dataclass(frozen=True)
-class Piece:
+class Component:
     """One connected part of a scenario."""
 
     edges: Ints
@@ -77,19 +77,19 @@ class Piece:
 
 
 class IntegratorNetwork:
-    def __init__(self, piece: Piece) -> None:
-        self._piece = piece
-        self.dense = len(piece.states) <= DENSE_AGENTS
-        self._laplacian, self._scale = piece.coupling
-        self._free = ~piece.leaders
-        self._led = bool(piece.leaders.any())
+    def __init__(self, component: Component) -> None:
+        self._component = component
+        self.dense = len(component.states) <= DENSE_AGENTS
+        self._laplacian, self._scale = component.coupling
+        self._free = ~component.leaders
+        self._led = bool(component.leaders.any())
         gain_of = {
-            model: tracking_gain(model.q, model.r, model.alpha) for model in set(piece.models)
+            model: tracking_gain(model.q, model.r, model.alpha) for model in set(component.models)
         }
-        self._gains = np.array([gain_of[model] for model in piece.models])
-        self._couplings = np.array([m.coupling * (m.law == DIFFUSIVE) for m in piece.models])
-        self._steps = self._progress(np.array([piece.period]))[0][0] * self._scale
-        self._start = piece.targets - piece.offsets
+        self._gains = np.array([gain_of[model] for model in component.models])
+        self._couplings = np.array([m.coupling * (m.law == DIFFUSIVE) for m in component.models])
+        self._steps = self._progress(np.array([component.period]))[0][0] * self._scale
+        self._start = component.targets - component.offsets
 
     def _progress(self, after_s: Floats) -> tuple[Floats, Floats]:
         """Return how much of its pull each agent has covered at each time, and how fast it goes."""
@@ -186,10 +186,10 @@ class IntegratorNetwork:
             return None
         rates, shapes, amplitudes = self._modes
         after_s, weights = quadrature(
-            self._piece.period, max(1 / self._piece.period, -self._gains.min())
+            self._component.period, max(1 / self._component.period, -self._gains.min())
         )
         covered, speed = self._progress(after_s)
-        state_weight, input_weight = cost_matrices(self._piece, name)
+        state_weight, input_weight = cost_matrices(self._component, name)
         # Within a period y(τ) = y − covered(τ) ∘ pull, and u(τ) = −speed(τ) ∘ pull.
         pulls = self._scale[:, None] * (self._laplacian @ shapes)
         entries = state_weight.tocoo()
@@ -198,29 +198,29 @@ class IntegratorNetwork:
             (entries.data * overlap, (entries.row, entries.col)), entries.shape
         )
         second += scipy.sparse.diags_array(input_weight * (weights @ speed**2))
-        first = self._piece.period * shapes - 2 * (weights @ covered)[:, None] * pulls
+        first = self._component.period * shapes - 2 * (weights @ covered)[:, None] * pulls
         per_period = (state_weight @ shapes).T @ first + pulls.T @ (second @ pulls)
         all_periods = per_period / (rates[:, None] + rates - np.outer(rates, rates))
         return float(np.sum(amplitudes * (all_periods @ amplitudes)))
 
 
-def cost_matrices(piece: Piece, name: str) -> tuple[Sparse, Floats]:
+def cost_matrices(component: Component, name: str) -> tuple[Sparse, Floats]:
     """Return Q and the diagonal of R, from each agent's own q and r."""
-    size = len(piece.states)
-    q, r = np.array([(model.q, model.r) for model in piece.models]).T
+    size = len(component.states)
+    q, r = np.array([(model.q, model.r) for model in component.models]).T
     if name == "edge":
-        return sparse_laplacian(size, piece.edges, q[piece.edges].sum(axis=1)), r
-    plain = sparse_laplacian(size, piece.edges)
-    return plain @ scipy.sparse.diags_array(q / (1 + piece.degrees) ** 2) @ plain, r
+        return sparse_laplacian(size, component.edges, q[component.edges].sum(axis=1)), r
+    plain = sparse_laplacian(size, component.edges)
+    return plain @ scipy.sparse.diags_array(q / (1 + component.degrees) ** 2) @ plain, r
 
 
-def optima(piece: Piece) -> dict[str, Optimum]:
+def optima(component: Component) -> dict[str, Optimum]:
     """Return the centralized optimum of each named cost that is within reach."""
-    size, aligned = len(piece.states), piece.states - piece.offsets
-    aligned, plain = aligned - aligned[0], sparse_laplacian(size, piece.edges)
+    size, aligned = len(component.states), component.states - component.offsets
+    aligned, plain = aligned - aligned[0], sparse_laplacian(size, component.edges)
     if size > DENSE_AGENTS:
-        q, r = piece.models[0].q, piece.models[0].r
-        if any((model.q, model.r) != (q, r) for model in set(piece.models)):
+        q, r = component.models[0].q, component.models[0].r
+        if any((model.q, model.r) != (q, r) for model in set(component.models)):
             return {}
         spread, roughness = (
             np.sum((aligned - aligned.mean(axis=0)) ** 2),
@@ -233,8 +233,8 @@ def optima(piece: Piece) -> dict[str, Optimum]:
     def term(weight: Sparse) -> float:
         return max(0.0, float(np.sum(coordinates * (modes.gramian(weight) @ coordinates))))
 
-    effort = term(plain @ scipy.sparse.diags_array(cost_matrices(piece, "edge")[1]) @ plain)
-    return {name: Optimum(term(cost_matrices(piece, name)[0]), effort) for name in COSTS}
+    effort = term(plain @ scipy.sparse.diags_array(cost_matrices(component, "edge")[1]) @ plain)
+    return {name: Optimum(term(cost_matrices(component, name)[0]), effort) for name in COSTS}
 
 
 def contraction(rates: tuple[float, float]) -> float:

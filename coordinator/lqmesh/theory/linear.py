@@ -4,10 +4,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lqmesh.agreement import disagreement
-from lqmesh.theory.integrators import DENSE_AGENTS, Piece
-from lqmesh_agent import flows
+from lqmesh.network.agreement import disagreement
+from lqmesh.theory.integrators import DENSE_AGENTS, Component
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control import closed_loop
 from lqmesh_agent.model import DIFFUSIVE, Model
 
 Outcome = Literal["agree", "rest at the origin", "stay apart", "diverge"]
@@ -23,48 +23,55 @@ class Verdict(NamedTuple):
     value: Floats | None
 
 
-def judge(piece: Piece, tolerance: float) -> Verdict | None:
+def judge(component: Component, tolerance: float) -> Verdict | None:
     """Return None for a part that is too large, unless its agents are all alike."""
-    alike = len({flows.flow_of(model) for model in piece.models}) == 1
-    if alike and not piece.leaders.any() and len(piece.states) <= DENSE_AGENTS:
-        return _judge_alike(piece, tolerance)
-    return _judge_whole(piece, tolerance) if piece.states.size <= DENSE_STATES else None
+    alike = len({closed_loop.closed_loop_of(model) for model in component.models}) == 1
+    if alike and not component.leaders.any() and len(component.states) <= DENSE_AGENTS:
+        return _judge_alike(component, tolerance)
+    return _judge_whole(component, tolerance) if component.states.size <= DENSE_STATES else None
 
 
 def _step(model: Model, size: int, period: float) -> tuple[Floats, Floats]:
     """Return the matrices of an agent's next state in its own state and in its pull Σ w·(yⱼ − y)."""
-    flow, identity = flows.flow_of(model), np.eye(size)
+    flow, identity = closed_loop.closed_loop_of(model), np.eye(size)
     if model.waypoints:
         return identity, 0 * identity
     if model.law == DIFFUSIVE:
         return identity, model.coupling * period * identity
-    if isinstance(flow, flows.LinearFlow):
+    if isinstance(flow, closed_loop.LinearLoop):
         (phi,), (psi,) = flow.transitions(np.array([period]))
         return phi + psi, psi
     return identity, -np.expm1(-flow.pace * period) * identity
 
 
-def _judge_alike(piece: Piece, tolerance: float) -> Verdict | None:
+def _judge_alike(component: Component, tolerance: float) -> Verdict | None:
     """The network splits into one small system for each eigenvalue of G."""
-    own, pull = _step(piece.models[0], piece.states.shape[1], piece.period)
-    apart = _radius(own - (1 - piece.averaging_spectrum()[1:, None, None]) * pull)
+    own, pull = _step(component.models[0], component.states.shape[1], component.period)
+    apart = _radius(own - (1 - component.averaging_spectrum()[1:, None, None]) * pull)
     if max(apart, _radius(own)) > 1 + MARGIN:
         return Verdict("diverge", apart, None)
-    if np.abs(piece.offsets @ own.T - piece.offsets).max() > MARGIN:  # the plant resists its offset
-        whole = _judge_whole(piece, tolerance) if piece.states.size <= DENSE_STATES else None
+    if (
+        np.abs(component.offsets @ own.T - component.offsets).max() > MARGIN
+    ):  # the plant resists its offset
+        whole = (
+            _judge_whole(component, tolerance) if component.states.size <= DENSE_STATES else None
+        )
         return whole and whole._replace(contraction=apart)
     if apart > 1 - MARGIN:
         return Verdict("stay apart", apart, None)
     if _radius(own) < 1 - MARGIN:
         return Verdict("rest at the origin", apart, np.zeros(len(own)))
-    mean = np.average(piece.states - piece.offsets, axis=0, weights=1 / piece.coupling[1])
+    mean = np.average(
+        component.states - component.offsets, axis=0, weights=1 / component.coupling[1]
+    )
     return Verdict("agree", apart, _settled(own, mean))
 
 
-def _judge_whole(piece: Piece, tolerance: float) -> Verdict:
-    (count, size), (laplacian, scale) = piece.states.shape, piece.coupling
+def _judge_whole(component: Component, tolerance: float) -> Verdict:
+    (count, size), (laplacian, scale) = component.states.shape, component.coupling
     own, pull = map(
-        np.array, zip(*(_step(model, size, piece.period) for model in piece.models), strict=True)
+        np.array,
+        zip(*(_step(model, size, component.period) for model in component.models), strict=True),
     )
     coupled = -np.einsum("ij,iab->iajb", scale[:, None] * laplacian.toarray(), pull).reshape(
         count * size, -1
@@ -73,22 +80,24 @@ def _judge_whole(piece: Piece, tolerance: float) -> Verdict:
     if not np.isfinite(step).all():
         return Verdict("diverge", float(np.finfo(float).max), None)
     # A leader's coordinates are inputs to the others, not modes.
-    free = np.repeat(~piece.leaders, size)
+    free = np.repeat(~component.leaders, size)
     values, vectors = np.linalg.eig(step[free][:, free])
     shapes = vectors.reshape(int(free.sum()) // size, size, -1) if free.any() else vectors[:, None]
-    differ = piece.leaders.any() | (np.abs(shapes - shapes[:1]).max(axis=(0, 1), initial=0) > 1e-6)
+    differ = component.leaders.any() | (
+        np.abs(shapes - shapes[:1]).max(axis=(0, 1), initial=0) > 1e-6
+    )
     apart = float(np.abs(values[differ]).max(initial=0))
     if np.abs(values).max(initial=0) > 1 + MARGIN:
         return Verdict("diverge", apart, None)
     affine = np.block(
-        [[step, -coupled @ piece.offsets.reshape(-1, 1)], [np.zeros((1, len(step))), 1]]
+        [[step, -coupled @ component.offsets.reshape(-1, 1)], [np.zeros((1, len(step))), 1]]
     )
-    final = _settled(affine, np.append(piece.targets, 1))
-    aligned = None if final is None else final[:-1].reshape(count, size) - piece.offsets
+    final = _settled(affine, np.append(component.targets, 1))
+    aligned = None if final is None else final[:-1].reshape(count, size) - component.offsets
     if aligned is None or disagreement(aligned) > tolerance:
         return Verdict("stay apart", apart, None)
     if np.abs(values).max(initial=0) < 1 - MARGIN and not (
-        piece.leaders.any() or piece.offsets.any()
+        component.leaders.any() or component.offsets.any()
     ):
         return Verdict("rest at the origin", apart, np.zeros(size))
     return Verdict("agree", apart, aligned.mean(axis=0))

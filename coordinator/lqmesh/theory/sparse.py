@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from lqmesh.agreement import disagreement
+from lqmesh.network.agreement import disagreement
 from lqmesh.theory.graphs import Sparse
 from lqmesh_agent.arrays import Floats
 

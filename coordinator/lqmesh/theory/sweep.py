@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from lqmesh.scenario import schema
-from lqmesh.scenario.model import Scenario
-from lqmesh.scenario.problems import validate
+from lqmesh.scenario.diagnostics import validate
+from lqmesh.scenario.scenario import Scenario
 from lqmesh.theory.analysis import analyze
 from lqmesh.theory.centralized import COSTS
 from lqmesh_agent.errors import InputError

@@ -1,1 +1,1 @@
-"""Plots and exports. They read recordings and nothing else."""
+"""Reports and exports. Views read a recording and change nothing."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.extras import require
-from lqmesh.recording.format import Event, model_time
+from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
+from lqmesh.util.extras import require
+from lqmesh.util.wording import model_time
 from lqmesh.views.export import Table, column_names
 from lqmesh_agent.arrays import Floats, Ints
 from lqmesh_agent.errors import InputError

@@ -8,9 +8,9 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from lqmesh.recording.format import model_time
 from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import Recording
+from lqmesh.util.wording import model_time
 from lqmesh_agent.arrays import Floats, Ints
 from lqmesh_agent.model import Model
 

@@ -10,18 +10,19 @@ import tomli_w
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from lqmesh.agreement import disagreement
-from lqmesh.recording.costs import realized_costs
-from lqmesh.recording.format import model_time
+from lqmesh.network.agreement import disagreement
 from lqmesh.recording.reader import Recording
-from lqmesh.recording.verification import verify
+from lqmesh.results.costs import realized_costs
+from lqmesh.results.prediction import prediction
+from lqmesh.results.verification import verify
 from lqmesh.theory.analysis import Analysis
-from lqmesh.views import plane, plot, story
+from lqmesh.util.wording import model_time, number, plural
+from lqmesh.views.data.events import in_words, notable
+from lqmesh.views.data.snapshot import last_full_step
 from lqmesh.views.markup import element, table
-from lqmesh.views.network_plot import network_figure
-from lqmesh.views.snapshot import last_full_period
-from lqmesh.wording import number, plural
-from lqmesh_agent.controller import plain
+from lqmesh.views.plots import plane, standard
+from lqmesh.views.plots.network import network_figure
+from lqmesh_agent.control.laws import plain
 
 MAX_EVENTS = 500
 _STYLE = """
@@ -34,8 +35,8 @@ pre { background: #f6f6f6; padding: 1rem; overflow: auto; max-height: 30rem } sm
 
 
 def report(recording: Recording) -> str:
-    name, predicted = str(recording.meta("name", recording.path.stem)), story.prediction(recording)
-    figures = {"States, inputs and disagreement": plot.time_figure(recording)}
+    name, predicted = str(recording.meta("name", recording.path.stem)), prediction(recording)
+    figures = {"States, inputs and disagreement": standard.time_figure(recording)}
     if recording.state_size == 2:
         figures["Paths in the plane"] = plane.plane_figure(recording)
     figures["The graph at the start and at the end"] = network_figure(recording)
@@ -68,13 +69,13 @@ def _overview(recording: Recording) -> str:
 
 def _image(figure: Figure, text: str) -> str:
     data = io.BytesIO()
-    with rc_context(plot.STYLE):
+    with rc_context(standard.STYLE):
         figure.savefig(data, format="png", dpi=160)
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
 def _comparison(recording: Recording, predicted: Analysis | None) -> str:
-    verdict, last = recording.meta("verdict", {}), last_full_period(recording)
+    verdict, last = recording.meta("verdict", {}), last_full_step(recording)
     settled = verdict.get("consensus_period")
     end = recording.window(last, last + 1)
     value = None if settled is None else plain(np.nanmean(end.aligned[0], axis=0))
@@ -150,7 +151,7 @@ def _costs(recording: Recording, predicted: Analysis | None) -> str:
 
 
 def _events(recording: Recording) -> str:
-    events, period = story.notable(recording.events()), recording.period
+    events, period = notable(recording.events()), recording.period
     more = len(events) - MAX_EVENTS
     rest = (
         element("p", f"… and {more:,} more, which `lqmesh export --events` lists.")
@@ -158,7 +159,7 @@ def _events(recording: Recording) -> str:
         else ""
     )
     return (
-        table(story.in_words(event, period) for event in events[:MAX_EVENTS]) + rest
+        table(in_words(event, period) for event in events[:MAX_EVENTS]) + rest
         if events
         else "<p>None.</p>"
     )

@@ -1,0 +1,183 @@
+"""How each kind of agent moves while it holds a reference, for many agents and times at once."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control.gain import tracking_gain
+from lqmesh_agent.model import DIFFUSIVE, Model
+
+MAX_SCREENING_POINTS = 2000
+
+
+class ClosedLoop:
+    """States and references have the shape [..., n]. Results gain an axis: [..., time, n]."""
+
+    pace = 0.0
+    """The fastest rate in the motion, in 1/s, which says how finely to sample it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def gains(self) -> dict[str, Any]:
+        return {}
+
+    def demand(self, state: Floats, held: Floats) -> Floats:
+        """Return the input that the law asks for, before any limit."""
+        raise NotImplementedError
+
+    def input(self, state: Floats, held: Floats) -> Floats:
+        return limited(self._model, self.demand(state, held))
+
+    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        raise NotImplementedError
+
+
+def limited(model: Model, inputs: Floats) -> Floats:
+    """Clip each input. A unicycle's limit is on its speed, which keeps its direction."""
+    if not model.input_limit:
+        return inputs
+    limit = np.array(model.input_limit)
+    if model.kind != "unicycle":
+        return np.clip(inputs, -limit, limit)
+    speed = np.linalg.norm(inputs, axis=-1, keepdims=True)
+    result: Floats = inputs * limit / np.maximum(speed, limit)
+    return result
+
+
+class IntegratorLoop(ClosedLoop):
+    """ẋ = g·(x − a). Under a limit L it runs at L until |x − a| = L/|g|, and decays from there."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._gain = tracking_gain(model.q, model.r, model.alpha)
+        self.pace = -self._gain
+
+    def gains(self) -> dict[str, Any]:
+        return {"gain": self._gain}
+
+    def demand(self, state: Floats, held: Floats) -> Floats:
+        return self._gain * (state - held)
+
+    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        held, times = held[..., None, :], after_s[:, None]
+        error = state[..., None, :] - held
+        if not self._model.input_limit:
+            return held + np.exp(self._gain * times) * error
+        limit = np.array(self._model.input_limit)
+        unicycle = self._model.kind == "unicycle"
+        distance = np.linalg.norm(error, axis=-1, keepdims=True) if unicycle else np.abs(error)
+        at_limit_s = np.clip(distance / limit - 1 / self.pace, 0, times)
+        direction = error / np.where(distance > 0, distance, 1)
+        result: Floats = held + np.exp(self._gain * (times - at_limit_s)) * (
+            error - direction * limit * at_limit_s
+        )
+        return result
+
+
+class DiffusiveLoop(ClosedLoop):
+    """The classic sampled law, which holds the input u = k·Σ(xⱼ − xᵢ) itself."""
+
+    def demand(self, state: Floats, held: Floats) -> Floats:
+        return self._model.coupling * np.broadcast_to(held, state.shape)
+
+    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        return state[..., None, :] + after_s[:, None] * self.input(state, held)[..., None, :]
+
+
+class LinearLoop(ClosedLoop):
+    """ẋ = Ax + Bu with u = K1·x + K2·a: a matrix exponential, or an ODE while an input is clipped."""
+
+    def __init__(self, model: Model) -> None:
+        from lqmesh_agent.control.riccati import tracker
+
+        super().__init__(model)
+        self._a, self._b = np.array(model.A), np.array(model.B)
+        self._k1, self._k2, _, _ = tracker(
+            self._a, self._b, *cost_weights(model, len(self._a)), model.alpha
+        )
+        self._closed = self._a + self._b @ self._k1
+        self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
+        self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def gains(self) -> dict[str, Any]:
+        return {"K1": self._k1.tolist(), "K2": self._k2.tolist()}
+
+    def demand(self, state: Floats, held: Floats) -> Floats:
+        return state @ self._k1.T + held @ self._k2.T
+
+    def transitions(self, after_s: Floats) -> tuple[Floats, Floats]:
+        """Return Φ and Ψ in x(τ) = Φ·x + Ψ·a for each time, if no input is clipped."""
+        if (key := after_s.tobytes()) not in self._transitions:
+            self._transitions[key] = discretize(self._closed, self._b @ self._k2, after_s)
+        return self._transitions[key]
+
+    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        moved = self._move_freely(state, held, after_s)
+        if self._model.input_limit and after_s.max() > 0:
+            for index in np.argwhere(self._may_clip(state, held, float(after_s.max()))):
+                place = tuple(index)
+                moved[place] = self._move_clipped(state[place], held[place], after_s)
+        return moved
+
+    def _move_freely(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        phi, psi = self.transitions(after_s)
+        moved: Floats = np.einsum("tij,...j->...ti", phi, state) + np.einsum(
+            "tij,...j->...ti", psi, held
+        )
+        return moved
+
+    def _may_clip(self, state: Floats, held: Floats, span_s: float) -> Any:
+        """Screen on a grid so fine that an input cannot gain the last tenth between points."""
+        points = 4 + math.ceil(8 * self.pace * span_s)
+        known = np.isfinite(state + held).all(axis=-1)
+        if points > MAX_SCREENING_POINTS:
+            return known
+        path = self._move_freely(state, held, np.linspace(0, span_s, points))
+        near = np.abs(self.demand(path, held[..., None, :])) > 0.9 * np.array(
+            self._model.input_limit
+        )
+        return known & near.any(axis=(-1, -2))
+
+    def _move_clipped(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+        from scipy.integrate import solve_ivp
+
+        def slope(_: float, x: Floats) -> Floats:
+            result: Floats = self._a @ x + self._b @ self.input(x, held)
+            return result
+
+        span = (0.0, float(after_s.max()))
+        solution = solve_ivp(slope, span, state, "DOP853", after_s, rtol=1e-13, atol=1e-14)
+        return np.asarray(solution.y.T, float) if solution.success else np.full_like(state, np.nan)
+
+
+def discretize(a: Floats, b: Floats, after_s: Floats) -> tuple[Floats, Floats]:
+    """Return Φ and Ψ in x(τ) = Φ·x + Ψ·v for ẋ = a·x + b·v with a constant v, for each time."""
+    from scipy.linalg import expm
+
+    size, inputs = b.shape
+    joint = np.block([[a, b], [np.zeros((inputs, size + inputs))]])
+    with np.errstate(all="ignore"):
+        transition = np.asarray(expm(after_s[:, None, None] * joint), float)
+    return transition[:, :size, :size], transition[:, :size, size:]
+
+
+def cost_weights(model: Model, state_size: int) -> tuple[Floats, Floats]:
+    q = np.array(model.Q) if model.Q else model.q * np.eye(state_size)
+    return q, np.array(model.R) if model.R else model.r * np.eye(model.input_size(state_size))
+
+
+def closed_loop_of(model: Model) -> ClosedLoop:
+    """Return the flow under the model's built-in law. Offsets play no part in it."""
+    return _closed_loop_of(replace(model, offset=(), heading=0.0, waypoints=()))
+
+
+@functools.lru_cache(256)
+def _closed_loop_of(model: Model) -> ClosedLoop:
+    if model.law == DIFFUSIVE:
+        return DiffusiveLoop(model)
+    return LinearLoop(model) if model.kind == "linear" else IntegratorLoop(model)

@@ -1,0 +1,1 @@
+"""Move one agent through one step."""

@@ -1,0 +1,31 @@
+"""Choose an agent's dynamics from its model."""
+
+from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.dynamics.integrator import Integrator, VectorIntegrator
+from lqmesh_agent.dynamics.interface import Dynamics
+from lqmesh_agent.model import Model
+
+
+def make_dynamics(config: AgentConfig) -> Dynamics:
+    if config.model.is_papers:
+        return Integrator(config) if len(config.state) == 1 else VectorIntegrator(config)
+    if config.model.driver:
+        from lqmesh_agent.dynamics.hardware import HardwareDynamics
+
+        return HardwareDynamics(config)
+    from lqmesh_agent.dynamics.simulated import SimulatedDynamics
+
+    return SimulatedDynamics(config.model, config.state, config.timing.period)
+
+
+def modules_for(model: Model) -> list[str]:
+    """Return what a keeper should load before it forks such an agent, for all forks to share."""
+    if model.is_papers:
+        return []
+    needs_scipy = model.kind == "linear" or model.has_own_law
+    clipped = model.kind == "linear" and bool(model.input_limit)
+    return [
+        "lqmesh_agent.dynamics.hardware",
+        *["lqmesh_agent.control.riccati"] * needs_scipy,
+        *["scipy.integrate"] * clipped,
+    ]

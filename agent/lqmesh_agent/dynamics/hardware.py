@@ -1,0 +1,118 @@
+"""A real plant: an inner feedback loop on its own thread, and a watchdog over it."""
+
+import threading
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from lqmesh_agent import plugins
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.control.laws import plain
+from lqmesh_agent.dynamics.controlled import ControlledDynamics
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.log import log
+from lqmesh_agent.model import State
+
+START_S = 20.0
+"""How long a driver may take to connect and give its first reading."""
+
+
+class MeasuredDynamics(ControlledDynamics):
+    """An agent whose state is measured, not computed. Whoever measures calls `feed`."""
+
+    def __init__(self, config: AgentConfig) -> None:
+        super().__init__(config.model, config.state, config.timing.period)
+        self.watch_s = config.model.timeout / 10
+        self._latest = self.x
+        self._held: Floats | None = None
+        self._fed_s = monotonic()
+        self._failure: str | None = None
+
+    def feed(self, measured: Any) -> Floats | None:
+        """Take a measurement, and return the input for it once there is a reference."""
+        self._latest = x = plugins.as_vector(measured, len(self.x), "the state")
+        self._fed_s, held = monotonic(), self._held
+        return None if held is None else self.controller.input(x, held)
+
+    def sample(self, period_index: int, degree: int) -> State:
+        self.x = self._latest
+        self.state = plain(self.x)
+        return super().sample(period_index, degree)
+
+    def step(self, samples: list[Any]) -> State:
+        self._held = held = self._hold(samples)
+        if self.controller.flow:  # a user's law may have a memory, which a second call would upset
+            self._note(self.controller.input(self.x, held))
+        self.x = self._latest
+        self.state = plain(self.x)
+        return plain(held)
+
+    def failure(self, now_s: float) -> str | None:
+        timeout_s = self.controller.model.timeout
+        if self._failure is None and now_s > self._fed_s + timeout_s:
+            self._failure = f"its plant hangs: no state has come for {timeout_s:g} s"
+        return self._failure
+
+    def forgive(self, now_s: float) -> None:
+        self._fed_s = max(self._fed_s, now_s)
+
+
+class HardwareDynamics(MeasuredDynamics):
+    def __init__(self, config: AgentConfig) -> None:
+        super().__init__(config)
+        self._tick_s = 1 / (config.model.rate * (config.timing.speed or 1.0))
+        self._plant: plugins.Plant | None = None
+        self._started, self._stopping = threading.Event(), threading.Event()
+        self._loop = _background(self._run)
+        if not self._started.wait(START_S):
+            self._failure = f"its plant gave no first state within {START_S:g} s"
+        if self._failure:
+            self.close()
+            raise InputError(self._failure)
+        self.x = self._latest
+        self.state = plain(self.x)
+
+    def close(self) -> None:
+        if self._stopping.is_set():
+            return
+        self._stopping.set()
+        timeout_s = self.controller.model.timeout
+        self._loop.join(max(0.0, self._fed_s + timeout_s - monotonic()))
+        if self._loop.is_alive():  # stuck in the driver, so it cannot stop the plant itself
+            _background(self._stop_plant).join(timeout_s)
+
+    def _run(self) -> None:
+        """Make every call to the driver from this one thread, as most drivers expect."""
+        model = self.controller.model
+        try:
+            self._plant = plant = plugins.load(
+                str(model.driver), model.driver_options, plugins.Plant
+            )
+            next_s = monotonic()
+            while not self._stopping.wait(max(0.0, next_s - monotonic())):
+                u = self.feed(plant.read())
+                self._started.set()
+                if u is not None and not self._stopping.is_set():
+                    plant.apply(u)
+                next_s = max(next_s + self._tick_s, monotonic())
+        except InputError as error:
+            self._failure = str(error)
+        except BaseException as error:
+            self._failure = f"its plant failed with {plugins.explain(error)}"
+        finally:
+            self._started.set()
+            self._stop_plant()
+
+    def _stop_plant(self) -> None:
+        try:
+            if self._plant is not None:
+                self._plant.stop()
+        except Exception as error:
+            log(f"warning: the plant's stop() raised {plugins.explain(error)}")
+
+
+def _background(job: Callable[[], None]) -> threading.Thread:
+    thread = threading.Thread(target=job, daemon=True)
+    thread.start()
+    return thread

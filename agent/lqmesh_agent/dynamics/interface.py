@@ -1,0 +1,52 @@
+"""What the protocol controls, and the paper's own agent, which needs no numpy."""
+
+from math import inf
+from typing import Any
+
+from lqmesh_agent.model import State
+
+DIVERGENCE = 1e100
+
+
+class PlantFailure(Exception):
+    """This agent cannot go on. The others can."""
+
+
+class Diverged(PlantFailure):
+    """The whole run is lost."""
+
+    def __str__(self) -> str:
+        return f"the run diverges: its state has passed {DIVERGENCE:g}; see `lqmesh analyze`"
+
+
+class Dynamics:
+    state: Any
+    extras: list[float] | None = None
+    """More numbers for the present row: see `Model.extra_size`."""
+    watch_s = inf
+    """How often to ask for a `failure`."""
+
+    def sample(self, period_index: int, degree: int) -> State:
+        """Fix the state of this boundary, and return what the neighbors get of it."""
+        raise NotImplementedError
+
+    def step(self, samples: list[Any]) -> State:
+        """Move through one period on the neighbors' samples, and return what was held."""
+        raise NotImplementedError
+
+    def tune(self, weights: dict[str, Any]) -> None:
+        """Take new weights and recompute the gain, or raise InputError and keep the old."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """Return the model and the gains."""
+        raise NotImplementedError
+
+    def failure(self, now_s: float) -> str | None:
+        return None
+
+    def forgive(self, now_s: float) -> None:
+        """Do not blame the plant for a time in which the whole process stood still."""
+
+    def close(self) -> None:
+        """Stop the plant safely."""

@@ -1,0 +1,1 @@
+"""How links start, fail and end. `lifecycle` has the table. Nothing here does I/O."""

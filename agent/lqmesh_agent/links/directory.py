@@ -1,0 +1,54 @@
+"""Finding a link by whatever a message says of its sender."""
+
+from collections.abc import Callable
+
+from lqmesh_agent.links.link import Link
+from lqmesh_agent.messages.samples import SampleLayout
+from lqmesh_agent.messages.wire import Hello
+
+
+class Directory(dict[str, Link]):
+    """An agent's links, by the address that it dialled."""
+
+    def __init__(self, layout: SampleLayout) -> None:
+        self.by_prefix: dict[bytes, Link] = {}
+        """By what their peer's samples start with."""
+        self.by_incarnation: dict[int, Link] = {}
+        self.closed: list[Link] = []
+        """Those whose connection has closed, and may yet come back."""
+        self.known_as: Callable[[str], str] = str
+        """Maps an address to the spelling under which it was dialled: a name, or its number."""
+        self._layout = layout
+
+    def at(self, address: str) -> Link | None:
+        return self.get(self.known_as(address))
+
+    def mark_connected(self, link: Link, peer: Hello) -> None:
+        self._unlist(link)
+        link.peer, link.connected = peer, True
+        self.by_prefix[self._layout.prefix(peer)] = self.by_incarnation[peer.incarnation] = link
+
+    def mark_closed(self, peer: Hello, now_s: float) -> Link | None:
+        """Return the link whose connection said this hello, unless a newer one has replaced it."""
+        link = self.by_incarnation.get(peer.incarnation)
+        if link is None or link.peer != peer:
+            return None
+        self.clear_closure(link)
+        link.connected, link.closed_s = False, now_s
+        self.closed.append(link)
+        return link
+
+    def clear_closure(self, link: Link) -> None:
+        if link.closed_s is not None:
+            link.closed_s = None
+            self.closed.remove(link)
+
+    def remove(self, link: Link) -> None:
+        del self[link.address]
+        self._unlist(link)
+
+    def _unlist(self, link: Link) -> None:
+        self.clear_closure(link)
+        if link.peer:
+            self.by_prefix.pop(self._layout.prefix(link.peer), None)
+            self.by_incarnation.pop(link.peer.incarnation, None)

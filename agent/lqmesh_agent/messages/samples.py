@@ -1,0 +1,50 @@
+"""A sample on the wire: [version, run, id, incarnation, numbers], behind its topic.
+
+Only the numbers ever change, and their size is fixed. So all that precedes them is one constant
+prefix for each agent: a receiver checks it by a single lookup, and parses no msgpack.
+"""
+
+from collections.abc import Callable
+from struct import Struct
+from typing import Any
+
+from msgpack import unpackb
+
+from lqmesh_agent.messages import wire
+
+NO_CLOCK = -1.0
+
+
+class SampleLayout:
+    """The numbers of a sample: its period, the sender's clock and the state."""
+
+    def __init__(self, state_size: int) -> None:
+        self._numbers = numbers = Struct(f"<Qd{state_size}d")
+        self.offset = -numbers.size
+        """Where they start, counted from the end of the frame."""
+        self.pack: Callable[[int, float, Any], bytes] = numbers.pack
+        self.unpack: Callable[[bytes, int], tuple[Any, ...]] = numbers.unpack_from
+        if state_size > 1:
+            self.pack, self.unpack = self._pack_vector, self._unpack_vector
+
+    def prefix(self, sender: wire.Hello) -> bytes:
+        body = wire.pack([wire.VERSION, *sender[:3], bytes(-self.offset)])
+        return wire.sample_topic(sender.incarnation) + body[: self.offset]
+
+    def complaint(self, frame: bytes) -> wire.BadMessage:
+        """Say what is wrong with a sample that has no neighbor's prefix."""
+        if len(frame) > wire.MAX_FRAME_BYTES:
+            return wire.BadMessage("oversized")
+        try:
+            _, _, _, _, numbers = unpackb(frame[wire.TOPIC_BYTES :])
+        except Exception:  # msgpack's errors share no base class
+            numbers = None
+        fits = isinstance(numbers, bytes) and len(numbers) == self._numbers.size
+        return wire.BadMessage("foreign" if fits else "malformed")
+
+    def _pack_vector(self, period: int, clock: float, state: list[float]) -> bytes:
+        return self._numbers.pack(period, clock, *state)
+
+    def _unpack_vector(self, frame: bytes, offset: int) -> tuple[int, float, list[float]]:
+        period, clock, *state = self._numbers.unpack_from(frame, offset)
+        return period, clock, state

@@ -1,0 +1,264 @@
+"""Versioned msgpack messages. Each is one frame: a topic, then one msgpack array."""
+
+from collections.abc import Callable
+from operator import call
+from typing import Any, NamedTuple, TypeVar
+
+from msgpack import Packer, unpackb
+
+VERSION = 1
+
+MAX_FRAME_BYTES = 1 << 18
+MAX_STATE_SIZE = 4096
+MAX_TEXT_LENGTH = 256
+MAX_MAGNITUDE = 1e150
+"""The largest state on the wire: sums and squares of such numbers stay finite."""
+
+SAMPLE_TOPIC = b"S"
+LINK_TOPIC = b"L"
+HELLO_TOPIC = b"W"
+"""Sorts last: subscriptions travel in order, so a hello proves that the others are in place."""
+OBSERVER_TOPIC = b"O"
+COMMAND_TOPIC = b"C"
+REPLY_TOPIC = b"R"
+
+
+class BadMessage(Exception):
+    """A peer's fault, never ours. Its one argument names the counter to raise."""
+
+
+class Hello(NamedTuple):
+    """Who a subscriber is. It travels as a subscription, so it ends with the connection."""
+
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    period: float
+    speed: float | None
+    state_size: int
+    nonce: int
+    """Known to neighbors alone, so that nobody else can fake this subscription's end."""
+
+
+class Heartbeat(NamedTuple):
+    """One end's whole view of a link. Any pulse repairs the loss of those before it."""
+
+    run: str
+    id: str
+    incarnation: int
+    epoch: int
+    sequence: int
+    ack: int
+    ask: bool
+    wanted: bool
+    due: int | None
+    offer: int | None
+    until: int | None
+    farewell: str | None
+    period: int
+    clock: float | None
+    samples: list[Any]
+    heirs: list[Any]
+
+
+class Refusal(NamedTuple):
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    reason: str
+
+
+class RowBatch(NamedTuple):
+    """A batch for observers: consecutive rows that share their neighbors, and events."""
+
+    run: str
+    id: str
+    incarnation: int
+    sequence: int
+    first_period: int
+    neighbors: list[int]
+    states: bytes
+    references: bytes
+    lateness: bytes
+    extras: bytes
+    held: list[Any]
+    events: list[Any]
+
+
+class Introduction(NamedTuple):
+    """What an agent tells each new observer about itself."""
+
+    run: str
+    id: str
+    incarnation: int
+    address: str
+    neighbors: list[str]
+    about: dict[str, Any]
+
+
+class Command(NamedTuple):
+    token: bytes
+    """Names the reply's topic."""
+    verb: str
+    argument: Any
+
+
+class Reply(NamedTuple):
+    run: str
+    id: str
+    incarnation: int
+    result: dict[str, Any]
+
+
+Message = Hello | Heartbeat | Refusal | RowBatch | Introduction | Command | Reply
+_M = TypeVar("_M", bound=Message)
+_Check = Callable[[Any], bool]
+
+
+def _is(kind: type) -> _Check:
+    return lambda value: type(value) is kind
+
+
+def _text(value: Any) -> bool:
+    return type(value) is str and len(value) <= MAX_TEXT_LENGTH
+
+
+def _count(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= 2**62
+
+
+def is_seconds(value: Any) -> bool:
+    return type(value) is float and 0 <= value <= MAX_MAGNITUDE
+
+
+def _optional(check: _Check) -> _Check:
+    return lambda value: value is None or check(value)
+
+
+def _list_of(check: _Check) -> _Check:
+    return lambda value: type(value) is list and all(map(check, value))
+
+
+def _row(*checks: _Check) -> _Check:
+    size = len(checks)
+    return lambda value: (
+        type(value) is list and len(value) == size and all(map(call, checks, value))
+    )
+
+
+def _anything(value: Any) -> bool:
+    return True
+
+
+_SENDER = (_text, _text, _count)
+_PERIOD = _optional(_count)
+_FIELDS: dict[type, _Check] = {
+    Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count),
+    Heartbeat: _row(
+        *_SENDER,
+        *(_count, _count, _count, _is(bool), _is(bool)),
+        *(_PERIOD, _PERIOD, _PERIOD, _optional(_text), _count, _optional(is_seconds)),
+        _list_of(_row(_count, _anything)),
+        _list_of(_list_of(_row(_text, _list_of(_text)))),
+    ),
+    Refusal: _row(*_SENDER, _text, _is(str)),
+    RowBatch: _row(
+        *_SENDER,
+        *(_count, _count, _list_of(_count), *[_is(bytes)] * 4),
+        _list_of(_row(_count, _count, _PERIOD)),
+        _list_of(_row(_count, _text, _is(dict))),
+    ),
+    Introduction: _row(*_SENDER, _text, _list_of(_text), _is(dict)),
+    Command: _row(_is(bytes), _text, _anything),
+    Reply: _row(*_SENDER, _is(dict)),
+}
+_TAGS = {kind: kind.__name__.lower() for kind in _FIELDS} | {Heartbeat: "pulse", RowBatch: "report"}
+_KINDS = {tag: kind for kind, tag in _TAGS.items()}
+
+
+def sample_topic(incarnation: int) -> bytes:
+    return SAMPLE_TOPIC + incarnation.to_bytes(8, "big")
+
+
+def link_topic(incarnation: int) -> bytes:
+    """Return the topic of messages for one agent; its fixed width rules out prefix matches."""
+    return LINK_TOPIC + incarnation.to_bytes(8, "big")
+
+
+TOPIC_BYTES = len(link_topic(0))
+"""The width of the topic of a sample, and of a message for one agent."""
+
+
+def pack(value: Any) -> bytes:
+    """Pack with a buffer that starts small. msgpack's `packb` maps 256 kB for each call."""
+    packer = Packer(buf_size=256)  # type: ignore[call-arg]  # the stubs predate msgpack 1.1
+    packed: bytes = packer.pack(value)
+    return packed
+
+
+def encode(topic: bytes, message: Message) -> bytes:
+    return topic + pack([VERSION, _TAGS[type(message)], *message])
+
+
+def decode(body: bytes) -> Message:
+    """Return the checked message in a frame whose topic has been cut off."""
+    if len(body) > MAX_FRAME_BYTES:
+        raise BadMessage("oversized")
+    try:
+        version, name, *fields = unpackb(body)
+        kind = _KINDS.get(name)
+    except Exception:  # msgpack's errors share no base class
+        raise BadMessage("malformed") from None
+    if version != VERSION:
+        raise BadMessage("foreign")
+    if kind is None or not _FIELDS[kind](fields):
+        raise BadMessage("malformed")
+    message: Message = kind(*fields)
+    return message
+
+
+def decode_as(kind: type[_M], body: bytes) -> _M:
+    message = decode(body)
+    if not isinstance(message, kind):
+        raise BadMessage("malformed")
+    return message
+
+
+def other_version(body: bytes) -> tuple[int, int] | None:
+    """Return the version and incarnation in a hello of another version, to refuse it by name.
+
+    Every version starts its hello with these five fields.
+    """
+    try:
+        version, _, _, _, incarnation, *_ = unpackb(body)
+    except Exception:
+        return None
+    valid = _count(version) and _count(incarnation) and version != VERSION
+    return (version, incarnation) if valid else None
+
+
+def check_state(state: Any, size: int) -> None:
+    """Raise unless `state` may enter an average."""
+    if size == 1:
+        if type(state) is not float:
+            raise BadMessage("malformed")
+        if not -MAX_MAGNITUDE <= state <= MAX_MAGNITUDE:
+            raise BadMessage("non_finite")
+    elif type(state) is list and len(state) == size:
+        for value in state:
+            check_state(value, 1)
+    else:
+        raise BadMessage("malformed")
+
+
+def sender_of(frame: bytes) -> str | None:
+    """Return the id that a sample or a pulse names, unchecked, for fault injection."""
+    try:
+        if frame.startswith(SAMPLE_TOPIC):
+            return str(unpackb(frame[TOPIC_BYTES:])[2])
+        _, name, _, sender, *_ = unpackb(frame[TOPIC_BYTES:])
+    except Exception:
+        return None
+    return str(sender) if name == "pulse" else None

@@ -1,0 +1,1 @@
+"""The pipes, signals and files of a process."""

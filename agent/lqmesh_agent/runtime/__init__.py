@@ -1,0 +1,1 @@
+"""Connect the protocol to sockets and the clock."""

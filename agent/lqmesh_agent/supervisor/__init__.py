@@ -1,0 +1,1 @@
+"""Fork and watch the agents of one host."""

@@ -1,0 +1,58 @@
+"""A few stand-in agents live a short life inside a keeper, before it forks many real ones.
+
+Python specializes code as it runs, and fills many caches on first use. Done here, that work is
+done once; left to the forks, it is done by each, and each copies the pages that it alters.
+"""
+
+import gc
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import islice
+from time import monotonic
+
+from msgpack import unpackb
+
+from lqmesh_agent.config import AgentConfig, Neighbor, Timing
+from lqmesh_agent.dynamics.factory import make_dynamics
+from lqmesh_agent.messages import wire
+from lqmesh_agent.model import Model
+from lqmesh_agent.process.parent import ParentPipe
+from lqmesh_agent.process.pipe import Pipe
+from lqmesh_agent.process.signals import StopSignals
+from lqmesh_agent.runtime.loop import Runtime
+from lqmesh_agent.transport.listeners import Listeners
+from lqmesh_agent.transport.sockets import Transport
+
+WORTHWHILE_FORKS = 24
+ROUNDS = 5
+"""Code is specialized after eight calls, and much of it runs once in a life."""
+PERIODS = 4
+LIMIT_S = 1.0
+
+
+def warm_up(berths: Iterator[Listeners]) -> None:
+    """Leave no socket, thread or ZeroMQ context behind."""
+    deadline_s = monotonic() + LIMIT_S
+    for _ in range(ROUNDS):
+        one, other = islice(berths, 2)
+        with ExitStack() as stack:
+            pair = _dummy(one, other, stack), _dummy(other, one, stack)
+            while (living := [r for r in pair if not r.exit]) and monotonic() < deadline_s:
+                for runtime in living:
+                    runtime.turn(wait=False)
+    gc.collect()
+
+
+def _dummy(listeners: Listeners, neighbor: Listeners, stack: ExitStack) -> Runtime:
+    config = AgentConfig(
+        *(listeners.address, listeners.address, (0.0,), Model(), Timing(1.0, None, PERIODS)),
+        neighbors=(Neighbor(neighbor.address),),
+    )
+    config = AgentConfig.from_plain(unpackb(wire.pack(config.to_plain())))
+    ours, theirs = (stack.enter_context(end).fileno() for end in socket.socketpair())
+    Pipe(ours, ours).send("go", origin_s=0.0)
+    stop = stack.enter_context(closing(StopSignals()))
+    parent = ParentPipe(Pipe(theirs, theirs))
+    runtime = Runtime(config, make_dynamics(config), Transport(listeners), parent, stop)
+    return stack.enter_context(closing(runtime))

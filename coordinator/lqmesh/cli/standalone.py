@@ -1,0 +1,124 @@
+"""Commands that start one process, with no launcher."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lqmesh.cli.terminal import options
+from lqmesh_agent.errors import InputError, RunError
+
+
+@click.command()
+@click.argument("file", type=options.PATH, required=False)
+@click.option("--id", metavar="ID", help="This agent's id.")
+@click.option("--listen", metavar="ADDRESS", help="Its own address: HOST:PORT or ipc://PATH.")
+@click.option("--advertise", metavar="ADDRESS", help="The address that others dial, if it differs.")
+@click.option("--neighbor", "neighbors", multiple=True, metavar="ADDRESS", help="Repeat for each.")
+@click.option("--state", type=options.parse_state, metavar="X", help="As in 5 or 1,2.")
+@options.weights
+@click.option("--period", type=float, metavar="T", help="The sampling period.")
+@click.option(
+    "--speed", type=options.parse_speed, metavar="S", help='1 is real time; "max" is lockstep.'
+)
+@click.option("--duration", type=float, metavar="D", help="The model time at which the run ends.")
+@click.option(
+    "--timeout", type=float, metavar="SECONDS", help="The silence that evicts a neighbor."
+)
+@click.option(
+    "--patience", type=float, metavar="SECONDS", help="The wait for neighbors at the start."
+)
+@click.option("--heal", is_flag=True, default=None, help="Link with a lost neighbor's neighbors.")
+@click.option("--run", metavar="NAME", help="Link only with agents of this run.")
+@click.option("--key", metavar="FILE", help="The cluster's agent.key.")
+@click.option(
+    "--insecure", is_flag=True, default=None, help="Listen beyond loopback without a key."
+)
+@options.as_json
+def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
+    """Start one agent, from flags or from a small file of its own.
+
+    It may start before or after its neighbors. Ctrl-C makes it leave.
+
+    \b
+    Example:
+      lqmesh agent --id a --listen 127.0.0.1:7001 --neighbor 127.0.0.1:7002 \\
+        --state 1 --q 2 --r 1 --alpha 0.01 --period 0.1
+    """
+    from lqmesh.loading.agent_file import load_agent
+    from lqmesh.util.wording import number
+    from lqmesh_agent.process.parent import ParentPipe
+    from lqmesh_agent.process.signals import StopSignals
+    from lqmesh_agent.runtime.loop import run_agent
+    from lqmesh_agent.runtime.standalone import open_listeners
+    from lqmesh_agent.transport.sockets import Transport
+
+    flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
+    config, bind, key, insecure = load_agent(
+        file, {k: v for k, v in flags.items() if v is not None}
+    )
+    transport = Transport(open_listeners(config, bind, key, insecure))
+    ending, runtime = run_agent(config, transport, ParentPipe(), StopSignals.of_process())
+    status = runtime.status()
+    if ending.ending in ("refused", "failed", "diverged"):
+        raise (InputError if ending.ending == "refused" else RunError)(
+            f"agent {config.id}: {ending.reason}"
+        )
+    if as_json:
+        options.print_json(
+            {key: status[key] for key in ("id", "period", "state", "neighbors", "counts")}
+        )
+    else:
+        click.echo(
+            f"Agent {config.id}: period {status['period']}, state {number(status['state'], 12)}."
+        )
+
+
+@click.command()
+@click.argument("addresses", metavar="[ADDRESS]...", nargs=-1)
+@options.cluster
+@options.key
+@options.out
+@options.force
+@click.option("--tolerance", default=1e-3, show_default=True, help="What counts as consensus.")
+def observe(
+    addresses: tuple[str, ...],
+    cluster: str | None,
+    key: Path | None,
+    out: Path | None,
+    force: bool,
+    tolerance: float,
+) -> None:
+    """Record a running cluster, found from any one agent's address.
+
+    Without an address, it observes a cluster that `lqmesh up` started.
+
+    \b
+    Example:
+      lqmesh observe 127.0.0.1:7001 --out lab.sqlite
+    """
+    from lqmesh.hosts import registry
+    from lqmesh.observer.process import Observer
+    from lqmesh.recording import writer
+    from lqmesh.scenario import diagnostics, schema
+    from lqmesh_agent.process.parent import ParentPipe
+    from lqmesh_agent.process.run_dir import raise_descriptor_limit
+    from lqmesh_agent.transport import keys, probes
+    from lqmesh_agent.transport.addresses import normalize
+
+    diagnostics.validate(schema.Run, {"tolerance": tolerance})
+    seeds = [normalize(address) for address in addresses]
+    secret = keys.Key.load(key, keys.OBSERVER, keys.OPERATOR) if key else None
+    if not seeds:
+        entry = registry.find(cluster)
+        seeds, secret = [member.address for member in entry.living()], entry.key(keys.OBSERVER)
+    if rejection := seeds and probes.rejection(seeds[0], secret):
+        raise InputError(rejection)
+    out = out or writer.fresh_path("observed")
+    writer.NewRecording(out, {"name": out.stem, "tolerance": tolerance}, force=force).keep()
+    raise_descriptor_limit()
+    options.warn(f"Recording to {out}, until the run ends or Ctrl-C.")
+    Observer(out, seeds, ParentPipe(), secret).run()
+
+
+COMMANDS = [agent, observe]

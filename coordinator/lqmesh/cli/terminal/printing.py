@@ -1,0 +1,110 @@
+"""Results in words, for a person at a terminal."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+from lqmesh.cli.terminal import options, printing
+from lqmesh.cli.terminal.options import warn
+from lqmesh.util.wording import number, plural
+from lqmesh_agent.log import printable
+
+if TYPE_CHECKING:
+    from lqmesh.results.summary import Summary
+    from lqmesh.scenario.scenario import Scenario
+
+MAX_LISTED = 12
+
+
+def near(path: str) -> str:
+    """Return a path as short as the working directory allows."""
+    relative = os.path.relpath(path)
+    return path if relative.startswith("..") else relative
+
+
+def print_fields(fields: list[tuple[str, str]]) -> None:
+    width = max(len(name) for name, _ in fields)
+    for name, text in fields:
+        click.echo(f"{click.style(printable(name).ljust(width), bold=True)}  {printable(text)}")
+
+
+def print_summary(summary: "Summary", scenario: "Scenario") -> None:
+    pace = f"{plural(summary.periods, 'period')} in {summary.run_seconds:.2f} s"
+    fields = [("run", f"{plural(summary.agents, 'agent')}, {pace}")]
+    if summary.gain:
+        fields.append(("gain", number(summary.gain, 12)))
+    spread = f"disagreement {number(summary.disagreement, 3)}, tolerance {scenario.run.tolerance:g}"
+    fields.append(("consensus", f"{'yes' if summary.consensus else 'no'} ({spread})"))
+    if summary.consensus:
+        fields.append(("agreed value", number(summary.consensus_value)))
+    if summary.consensus_time is not None:
+        fields.append(("time to consensus", f"{summary.consensus_time:g} s"))
+    if summary.costs:
+        fields.append(
+            ("cost", ", ".join(f"{number(v)} ({name})" for name, v in summary.costs.items()))
+        )
+    for i, part in enumerate(summary.parts[:MAX_LISTED] if len(summary.parts) > 1 else [], 1):
+        verdict = f"on {number(part.value)}" if part.consensus else f"{part.disagreement:.3g} apart"
+        fields.append((f"part {i}", f"{plural(len(part.agents), 'agent')}, {verdict}"))
+    troubles = {
+        "held sample": summary.held_samples,
+        "eviction": summary.evictions,
+        "overrun": summary.overruns,
+    }
+    counted = ", ".join(plural(count, noun) for noun, count in troubles.items() if count)
+    fields.append(
+        ("exact", ("yes" if summary.exact else "no") + (f" ({counted})" if counted else ""))
+    )
+    fields += [("failed", f"agent {name}: {reason}") for name, reason in summary.failures.items()]
+    if summary.recording:
+        fields.append(("recording", near(summary.recording)))
+    else:
+        listed = [f"{name}: {number(x)}" for name, x in list(summary.final.items())[:MAX_LISTED]]
+        more = ", … (--json has all)" * (summary.agents > MAX_LISTED)
+        fields.append(("final states", ", ".join(listed) + more))
+    print_fields(fields)
+
+
+@contextmanager
+def progress_bar(
+    periods: int | None,
+) -> Iterator[tuple[Callable[[int], None] | None, Callable[[str], None]]]:
+    """Yield a function that moves the bar, and one that prints a line above it."""
+    if not sys.stderr.isatty():
+        yield None, warn
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    columns = "period", MofNCompleteColumn(), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("", total=periods)
+        yield (lambda period: bar.update(task, completed=period)), console.print
+
+
+NO_CONSENSUS = 3
+
+
+def warn_of_outcome(scenario: "Scenario") -> None:
+    from lqmesh.results.prediction import outcome_warnings
+
+    for warning in outcome_warnings(scenario):
+        options.warn(f"warning: {warning}")
+
+
+def print_result(summary: "Summary", scenario: "Scenario", as_json: bool) -> None:
+    if summary.recording_complete is False:
+        options.warn("warning: the observer missed part of the run, so the recording has gaps")
+    if as_json:
+        options.print_json(vars(summary) | {"parts": [vars(part) for part in summary.parts]})
+    else:
+        printing.print_summary(summary, scenario)
+
+
+def exit_with_verdict(summary: "Summary", check: bool) -> None:
+    sys.exit(1 if summary.failures else NO_CONSENSUS if check and not summary.consensus else 0)

@@ -1,0 +1,105 @@
+"""A cluster's status in a terminal, once or continually."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from lqmesh.cli.terminal.printing import near
+from lqmesh.network.agreement import disagreement
+from lqmesh.recording.reader import Recording
+from lqmesh.util.wording import number
+from lqmesh.views.data.events import in_words, notable
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.log import printable
+
+REFRESH_S = 0.5
+SHOWN_EVENTS = 5
+BARS = "▁▂▃▄▅▆▇█"
+Status = dict[str, Any]
+
+
+def _health(agent: Status) -> str:
+    return "alive" if agent["responding"] else "silent" if agent["alive"] else "dead"
+
+
+def spread(status: Status) -> float | None:
+    answering = [agent for agent in status["agents"].values() if agent["responding"]]
+    aligned = [np.atleast_1d(agent["state"]) - (agent["offset"] or 0) for agent in answering]
+    return float(disagreement(np.array(aligned))) if aligned else None
+
+
+def status_table(status: Status, room: int | None = None) -> Group:
+    agents = status["agents"]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    several_hosts = len({agent["host"] for agent in agents.values()}) > 1
+    numeric = "pid", "period", "state", "held", "overruns"
+    for name in "agent", "health", *numeric, "neighbors", *["host"] * several_hosts:
+        table.add_column(
+            name, justify="right" if name in numeric else "left", no_wrap=room is not None
+        )
+    shown = list(agents)
+    if room is not None and len(shown) > room:
+        shown = sorted(
+            shown, key=lambda name: ("silent", "alive", "dead").index(_health(agents[name]))
+        )[:room]
+        table.caption = f"… and {len(agents) - room:,} more"
+    for name in shown:
+        agent, health = agents[name], _health(agents[name])
+        counts = [
+            agent["counts"].get(key, 0) if agent["responding"] else "-"
+            for key in ("held_samples", "overruns")
+        ]
+        cells = [
+            name,
+            health,
+            agent["pid"],
+            number(agent["period"], 18),
+            number(agent["state"]),
+            *counts,
+        ]
+        cells += [", ".join(agent["neighbors"]), *[agent["host"]] * several_hosts]
+        style = {"alive": "", "silent": "yellow", "dead": "dim"}[health]
+        table.add_row(*(Text(printable(str(cell))) for cell in cells), style=style)
+    alive = sum(agent["alive"] for agent in agents.values())
+    observer = f"recording to {near(status['recording'])}" if status["observer"] else "no observer"
+    headline = (
+        f"{status['cluster']}: {alive} alive, disagreement {number(spread(status), 3)}, {observer}"
+    )
+    return Group(Text(printable(headline), style="bold"), table)
+
+
+def watch(look: Callable[[], Status], console: Console) -> None:
+    """Redraw until Ctrl-C, or until the cluster has stopped."""
+    history: deque[float] = deque(maxlen=60)
+    with Live(console=console, auto_refresh=False) as live, suppress(KeyboardInterrupt, InputError):
+        while True:
+            status = look()
+            if not any(agent["alive"] for agent in status["agents"].values()):
+                return
+            history.append(np.log10(max(spread(status) or 0, 1e-16)))
+            levels = np.interp(history, (min(history), max(history) + 1e-9), (0, len(BARS) - 0.01))
+            trend = Text("\ndisagreement (log) " + "".join(BARS[int(level)] for level in levels))
+            room = max(3, console.height - SHOWN_EVENTS - 8)
+            live.update(
+                Group(status_table(status, room), trend, *_last_events(status["recording"])),
+                refresh=True,
+            )
+            time.sleep(REFRESH_S)
+
+
+def _last_events(path: str | None) -> list[Text]:
+    with suppress(InputError), Recording(path or "") as recording:
+        events = notable(recording.events())[-SHOWN_EVENTS:]
+        return [
+            Text("{:>10}  {}".format(*in_words(e, recording.period)), no_wrap=True) for e in events
+        ]
+    return []

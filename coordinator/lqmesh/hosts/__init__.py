@@ -1,0 +1,1 @@
+"""Reach machines and their supervisors."""

@@ -1,0 +1,91 @@
+"""The machines of a cluster, and which agent runs on which."""
+
+from __future__ import annotations
+
+import shlex
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lqmesh.scenario.scenario import Scenario
+    from lqmesh.scenario.schema import Host as HostTable
+
+LOCAL = "this machine"
+LOGIN_S = 10
+
+
+@dataclass
+class Host:
+    name: str
+    ports: tuple[int, int]
+    address: str | None = None
+    """The name or number by which others reach it; None for a cluster that uses ipc alone."""
+    bind: str | None = None
+    shortcuts: bool = True
+    """Whether its agents reach each other over ipc."""
+    ssh: list[str] = field(default_factory=list)
+    """The command that starts its keeper, for a host that is reached over SSH."""
+    scheduler: str | None = None
+    worker: str | None = None
+    run_dir: str | None = None
+
+    @property
+    def remote(self) -> bool:
+        return bool(self.ssh or self.worker)
+
+    def __str__(self) -> str:
+        return self.name if self.name == LOCAL else f"host {self.name!r}"
+
+
+def local_host(scenario: Scenario) -> Host:
+    loopback = "127.0.0.1" if scenario.run.transport == "tcp" else None
+    return Host(LOCAL, _ports(scenario, None), loopback, shortcuts=False)
+
+
+def listed_hosts(scenario: Scenario) -> list[Host]:
+    hosts = []
+    for name, table in scenario.hosts.items():
+        login = [*table.ssh_options, "--", table.ssh or name]
+        address = table.address or _ssh_host_name(login) or name
+        ssh = [] if table.local else _ssh_command(login, table.python)
+        hosts.append(
+            Host(name, _ports(scenario, table), address.strip("[]").lower(), table.bind, ssh=ssh)
+        )
+    return hosts
+
+
+def _ports(scenario: Scenario, table: HostTable | None) -> tuple[int, int]:
+    low, high = (table.ports if table else None) or scenario.run.ports
+    return low, high
+
+
+def _ssh_command(login: list[str], python: str) -> list[str]:
+    *options, dashes, target = login
+    # OpenSSH keeps the first value of an option, so the user's come before these.
+    defaults = [
+        "BatchMode=yes",
+        f"ConnectTimeout={LOGIN_S}",
+        "ServerAliveInterval=15",
+        "ServerAliveCountMax=8",
+    ]
+    quoted = "~/" + shlex.quote(python[2:]) if python.startswith("~/") else shlex.quote(python)
+    remote = f"exec {quoted} -P -m lqmesh_agent.keeper"
+    return ["ssh", "-T", *options, *(f"-o{option}" for option in defaults), dashes, target, remote]
+
+
+def _ssh_host_name(login: list[str]) -> str | None:
+    """Return the name behind an alias in the user's SSH configuration."""
+    with suppress(OSError, subprocess.SubprocessError):
+        settings = subprocess.run(
+            ["ssh", "-G", *login],
+            capture_output=True,
+            text=True,
+            timeout=LOGIN_S,
+            stdin=subprocess.DEVNULL,
+        )
+        for line in settings.stdout.splitlines():
+            if line.startswith("hostname "):
+                return line.split()[1]
+    return None

@@ -1,0 +1,103 @@
+"""Dask as a launcher: it finds machines and starts a keeper on each. It carries no sample."""
+
+import atexit
+import functools
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from lqmesh.hosts.connection import Connection, Inbox
+from lqmesh.hosts.host import LOGIN_S, Host
+from lqmesh.util.extras import require
+from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.log import printable
+from lqmesh_agent.supervisor import dask_bridge
+
+WORKERS_S = 600
+"""How long a batch queue may take to deliver the workers that were asked for."""
+
+
+@functools.cache
+def _client(scheduler: str) -> Any:
+    distributed = require("distributed", "dask")
+    try:
+        client = distributed.Client(scheduler, timeout=LOGIN_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RunError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+    atexit.register(client.close)
+    return client
+
+
+def scheduler_address(scheduler: str) -> str:
+    """Return the address itself, or the one in a scheduler file."""
+    if "://" in scheduler or (":" in scheduler and not Path(scheduler).exists()):
+        return scheduler
+    try:
+        return str(json.loads(Path(scheduler).read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{scheduler} is neither HOST:PORT nor a Dask scheduler file") from None
+
+
+def dask_hosts(scheduler: str, workers: int | None, ports: tuple[int, int]) -> list[Host]:
+    """Return one host for each machine that has a worker."""
+    address = scheduler_address(scheduler)
+    client, patience_s = _client(address), WORKERS_S if workers else LOGIN_S
+    try:
+        client.wait_for_workers(workers or 1, timeout=patience_s)
+    except TimeoutError:
+        raise RunError(
+            f"the Dask scheduler at {address} has fewer than {workers or 1} worker(s) after "
+            f"{patience_s} s; start some, and wait for them with --workers"
+        ) from None
+    machines = {
+        w.split("://")[-1].rpartition(":")[0].strip("[]"): w for w in sorted(client.nthreads())
+    }
+    return [Host(name, ports, name, scheduler=address, worker=w) for name, w in machines.items()]
+
+
+class DaskConnection(Connection):
+    def __init__(self, host: Host, inbox: Inbox) -> None:
+        self._client = _client(str(host.scheduler))
+        self._worker = host.worker
+        self._token = os.urandom(8).hex()
+        self._complaint = (
+            "" if host.worker in self._client.nthreads() else "its Dask worker is gone"
+        )
+        self._detached = False
+        self._call(dask_bridge.start)
+        super().__init__(inbox)
+
+    def disconnect(self) -> None:
+        self._detached = True  # the worker keeps the line open
+        self.release()
+
+    def close(self, grace_s: float) -> None:
+        self._write(None)
+        self.release()
+
+    def exit_reason(self) -> str:
+        return self._complaint or "its keeper ended"
+
+    def _read(self) -> bytes | None:
+        return None if self._detached else self._call(dask_bridge.read, 0.5)
+
+    def _write(self, data: bytes | None) -> None:
+        if data:
+            self._call(dask_bridge.write, data)
+        elif data is None and not self._detached:
+            self._call(dask_bridge.close)
+
+    def _call(self, function: Any, *arguments: Any) -> bytes | None:
+        if self._complaint:
+            return None
+        try:
+            results = self._client.run(function, self._token, *arguments, workers=[self._worker])
+            result: bytes | None = results[self._worker]
+        except ImportError as error:
+            self._complaint = f"lqmesh is not installed on its Dask worker; install it ({error})"
+        except Exception as error:  # whatever ends a worker's connection
+            self._complaint = printable(f"its Dask worker was lost ({error})")
+        else:
+            return result
+        return None

@@ -1,0 +1,163 @@
+"""The clusters that this user has started from this machine, by name."""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from lqmesh.hosts.host import Host
+from lqmesh.util.wording import some
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.process.run_dir import RunDir, make_private
+from lqmesh_agent.transport import probes
+from lqmesh_agent.transport.keys import Key
+
+_NAME = re.compile(r"\w[\w.-]{0,63}")
+
+
+class Member(NamedTuple):
+    id: str
+    address: str
+    """Empty for a dead agent whose port another has taken."""
+    pid: int
+    host: str
+
+
+def root() -> Path:
+    runtime = os.environ.get("XDG_RUNTIME_DIR", "")
+    usable = runtime and os.access(runtime, os.W_OK)
+    return Path(runtime if usable else tempfile.gettempdir(), f"lqmesh.{os.getuid()}")
+
+
+def name_for(scenario_name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", scenario_name).strip(".-")[:48] or "cluster"
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@dataclass
+class Entry:
+    """What later commands need to know of a cluster. Its directory is a site too, in which the
+    launcher and the observer mark themselves alive."""
+
+    name: str
+    foreground: bool = False
+    template: dict[str, Any] = field(default_factory=dict)
+    model_keys: dict[str, Any] = field(default_factory=dict)
+    """The keys of control that a newcomer starts from, and the folder that their paths are in."""
+    folder: str = ""
+    hosts: dict[str, Host] = field(default_factory=dict)
+    secure: bool = False
+    members: list[Member] = field(default_factory=list)
+    observer_pid: int | None = None
+    recording: str | None = None
+    log: str | None = None
+
+    @property
+    def home(self) -> RunDir:
+        return RunDir(root() / self.name)
+
+    @property
+    def run_dirs(self) -> list[RunDir]:
+        return [
+            RunDir(host.run_dir) for host in self.hosts.values() if host.run_dir and not host.remote
+        ]
+
+    @property
+    def running(self) -> bool:
+        here = any(run_dir.occupied for run_dir in (self.home, *self.run_dirs))
+        return here or (not self.foreground and bool(self.living()))
+
+    def living(self, members: list[Member] | None = None) -> set[Member]:
+        """Return the members that may be alive. Afar, only a refused connection proves death."""
+        members = [m for m in (self.members if members is None else members) if m.address]
+        afar = {member for member in members if self.hosts[member.host].remote}
+        answers = probes.reach((member.address for member in afar), seconds=0.5)
+        here = {
+            m for m in set(members) - afar if RunDir(str(self.hosts[m.host].run_dir)).holds(m.pid)
+        }
+        return here | {member for member in afar if answers[member.address] != probes.REFUSED}
+
+    def key(self, role: str) -> Key | None:
+        return Key.load(self.home.path / f"{role}.key", role) if self.secure else None
+
+    def save(self) -> None:
+        draft = self.home.path / f"{os.getpid()}.draft"
+        draft.write_text(json.dumps(asdict(self)))
+        draft.replace(self.home.path / "cluster.json")
+
+    @classmethod
+    def load(cls, name: str) -> Self:
+        try:
+            entry = cls(**json.loads((root() / name / "cluster.json").read_text()))
+        except (FileNotFoundError, NotADirectoryError):
+            return cls(name)
+        entry.members = [Member(*member) for member in entry.members]
+        entry.hosts = {name: Host(**host) for name, host in vars(entry)["hosts"].items()}
+        return entry
+
+    def erase(self) -> None:
+        for run_dir in (*self.run_dirs, self.home):
+            shutil.rmtree(run_dir.path, ignore_errors=True)
+
+
+def claim(name: str, foreground: bool) -> tuple[Entry, int]:
+    """Take a name, and return its entry and the descriptor that holds it for this process."""
+    if not _NAME.fullmatch(name):
+        raise InputError(f"a cluster's name takes letters, digits, '.', '-' and '_', not {name!r}")
+    make_private(root())
+    with locked(root()):
+        for other in entries():
+            if (other.foreground or other.name == name) and not other.running:
+                other.erase()
+        entry = Entry(name, foreground)
+        if entry.home.path.exists():
+            raise InputError(
+                f"the cluster {name!r} is running already; stop it with `lqmesh down --cluster "
+                f"{name}`, or choose another name with --cluster"
+            )
+        entry.home.path.mkdir()
+        return entry, entry.home.register()
+
+
+def entries() -> list[Entry]:
+    return [Entry.load(path.name) for path in sorted(root().glob("*"))]
+
+
+def find(name: str | None, *, even_dead: bool = False) -> Entry:
+    """Return the named cluster, or the only one."""
+    if root().exists():
+        make_private(root())
+    started = [entry for entry in entries() if entry.template]
+    running = [entry for entry in started if entry.running]
+    if name is not None:
+        choices = [entry for entry in (started if even_dead else running) if entry.name == name]
+    else:
+        choices = [entry for entry in running if not entry.foreground] or running
+        choices = choices or (started[:1] if even_dead else [])
+    if len(choices) > 1:
+        raise InputError(
+            f"pick a cluster with --cluster: {some(e.name for e in choices)} are running"
+        )
+    if not choices:
+        others = (
+            f"running: {some(e.name for e in running)}" if running else "start one with `lqmesh up`"
+        )
+        which = "no cluster is running" if name is None else f"the cluster {name!r} is not running"
+        raise InputError(f"{which}; {others}")
+    return choices[0]

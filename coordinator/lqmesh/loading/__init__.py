@@ -1,0 +1,1 @@
+"""Read what the user gives: the scenario file and the files that it names."""

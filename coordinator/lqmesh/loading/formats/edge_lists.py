@@ -1,0 +1,169 @@
+"""Tables with one edge in each row."""
+
+import re
+
+from lqmesh.loading.formats.grid import (
+    MAX_TITLE_ROWS,
+    NOT_A_NUMBER,
+    Grid,
+    as_ids,
+    folded,
+    is_number,
+)
+from lqmesh.network.graph import Network
+from lqmesh.scenario import schema
+from lqmesh.scenario.diagnostics import Warn
+from lqmesh.scenario.edges import from_pairs
+from lqmesh_agent.errors import InputError
+
+_ARROWS = ("--", "->", "-")
+_NOUN = "(node|bus|agent|vertex|id|name|robot|label)*"
+_SOURCE = re.compile(
+    f"{_NOUN}(source|src|from|start|origin|tail|sender){_NOUN}|(node|bus|agent|vertex|id|robot)[1a]|fbus|[ui]"
+)
+_TARGET = re.compile(
+    f"{_NOUN}(target|tgt|dst|dest|destination|to|end|head|receiver){_NOUN}|(node|bus|agent|vertex|id|robot)[2b]|tbus|[vj]"
+)
+
+
+def named_columns(grid: Grid) -> tuple[int, list[int]] | None:
+    """Find a header that names the endpoints in one of the usual ways."""
+    for number, row in enumerate(grid.rows[:MAX_TITLE_ROWS]):
+        found = [
+            [i for i, cell in enumerate(row) if end.fullmatch(folded(cell))]
+            for end in (_SOURCE, _TARGET)
+        ]
+        if all(found):
+            places = [found[0][0], found[1][0]]
+            names = {row[place] for place in places}
+            # Agents may well be called u and v, but then they turn up again.
+            if all(names.isdisjoint(other) for other in grid.rows if other is not row):
+                return number, places
+    return None
+
+
+def looks_like_edges(grid: Grid) -> bool:
+    """Say whether a table of numbers makes a simple graph when read as edges."""
+    pairs = [frozenset(row[:2]) for row in grid.rows]
+    whole = all(cell.isdigit() for cell in as_ids([cell for pair in pairs for cell in pair]))
+    return whole and all(len(pair) == 2 for pair in pairs) and len(set(pairs)) == len(pairs)
+
+
+def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Network, str]:
+    arrow = grid.rows[-1][1] if len(grid.rows[-1]) > 2 else None
+    header_row, places = None, [0, 2 if arrow in _ARROWS else 1]
+    if options.columns:
+        if len(options.columns) != 2:
+            raise InputError("graph.columns names the two endpoints, so it needs two items")
+        header_row, places = grid.find_columns(options.columns)
+    elif options.header is not False and (named := named_columns(grid)):
+        header_row, places = named
+    elif not options.format:
+        _refuse_lone_header(grid)
+        _refuse_broken_matrix(grid)
+    start = _first_edge(grid, places, options.header) if header_row is None else header_row + 1
+    dynamics = grid.tail(start)
+    if not dynamics.rows:
+        raise InputError("the file has a header, but no edges")
+    ends = as_ids(
+        [cell for pair in zip(*map(dynamics.column, places), strict=True) for cell in pair]
+    )
+    _check_stray_words(dynamics, ends, warn)
+    others = [cell for row in dynamics.rows[:1000] for i, cell in enumerate(row) if i not in places]
+    if any("weight" in c or (is_number(c) and not re.fullmatch(r"1([.,]0*)?", c)) for c in others):
+        warn("ignored the weights, or other columns of numbers: each link counts the same")
+    remarks = " ".join(grid.comments[:20]).lower()
+    declared = re.search(r"\b(directed|asym)\b", remarks) and "undirected" not in remarks
+    directed = bool(declared) or arrow == "->" or "directed" in map(str.lower, others)
+    network = from_pairs(None, ends, warn, directed=directed, symmetrize=options.symmetrize)
+    skipped = f", after {start} row(s) of title or header" if start else ""
+    return network, f"an edge list in columns {places[0] + 1} and {places[1] + 1}{skipped}"
+
+
+def _first_edge(grid: Grid, places: list[int], header: bool | None) -> int:
+    """Return the row of the first edge, where no header has a known name."""
+    rows = grid.rows
+    ends = [[row[place] for place in places if place < len(row) and row[place]] for row in rows]
+
+    def is_title(i: int) -> bool:
+        """A title is a lone cell or, between spaces, more words than the table has."""
+        wordy = grid.delimiter == " " and len(rows[i]) > len(rows[-1]) and not is_number(rows[i][0])
+        return wordy or (len(ends[i]) < 2 and not any(map(is_number, ends[i])))
+
+    limit = min(MAX_TITLE_ROWS, len(rows) - 1)
+    start = next((i for i in range(limit) if not is_title(i)), limit)
+    if header is not None:
+        return start + header
+    # Over numbered agents, the leading rows of words are the header.
+    numbered = next((i for i in range(start, limit + 1) if any(map(is_number, ends[i]))), start)
+    if numbered > start and all(is_number(end) for pair in ends[numbered:] for end in pair):
+        return numbered
+    first, rest = rows[start], rows[start + 1 :]
+    known = {end for pair in ends[start + 1 :] for end in pair}
+    sizes = first == [str(len(known)), str(len(rest))] and (
+        len(set(first)) == 1 or first[1] not in known
+    )
+    plausible = not known.isdisjoint(ends[start]) or all(map(is_number, ends[start]))
+    if not rest or (plausible and not sizes):
+        return start
+    if any(
+        is_number(below) and not is_number(cell)
+        for cell, below in zip(first[2:], rest[0][2:], strict=False)
+    ):
+        return start + 1
+    raise InputError(
+        f"line {grid.lines[start]}, {first[:6]}, may be a header or an edge; "
+        "set header = true or header = false under [graph]"
+    )
+
+
+def _check_stray_words(dynamics: Grid, ends: list[str], warn: Warn) -> None:
+    """Among numbered agents, a word is more likely a slip than a name."""
+    words = [i for i, end in enumerate(ends) if not end.isdigit()]
+    if not words or len(words) > len(ends) / 5:
+        return
+    for i in words:
+        if NOT_A_NUMBER.fullmatch(ends[i]):
+            raise InputError(
+                f"line {dynamics.lines[i // 2]}: {ends[i]!r} is no agent; correct the line"
+            )
+    warn(
+        f"took {ends[words[0]]!r} on line {dynamics.lines[words[0] // 2]} for an agent, though most are numbers"
+    )
+
+
+def _refuse_lone_header(grid: Grid) -> None:
+    """The labels of a matrix that has lost its rows must not pass for one edge."""
+    row = grid.rows[0]
+    if len(grid.rows) > 1 or not len(set(row)) == len(row) > 2:
+        return
+    weighted = (len(row) == 3 and is_number(row[2])) or row[2].startswith("{")
+    if not (weighted or row[1] in _ARROWS):
+        raise InputError(
+            f"line {grid.lines[0]} looks like a header, but no row follows it; "
+            'add the rows, or set format = "edges" under [graph] if it is one edge'
+        )
+
+
+def _refuse_broken_matrix(grid: Grid) -> None:
+    """A matrix with a row or a cell amiss must not pass for edges between agents 0 and 1."""
+    sample = Grid(grid.rows[-200:], grid.lines[-200:])
+    if len(sample.rows) < 2 or len(sample.rows[-1]) < 3:
+        return
+    ends = as_ids([cell for row in sample.rows if len(row) > 2 for cell in row[:2]])
+    zeros = sum(end in ("0", "0.0", "0,0") or bool(re.match(r"-\d", end)) for end in ends)
+    pairs = list(zip(ends[::2], ends[1::2], strict=True))
+    simple = len({frozenset(pair) for pair in pairs if pair[0] != pair[1]}) == len(pairs)
+    names = {row[0] for row in sample.rows}
+    headed = any(len(names.intersection(row[1:])) > 2 for row in grid.rows[:MAX_TITLE_ROWS])
+    labelled = len(names) == len(sample.rows) and all(
+        len(row) > 3 and not is_number(row[0]) and all(map(is_number, row[1:]))
+        for row in sample.rows[-3:]
+    )
+    wide = len(sample.rows[-1]) > len(names) / 2
+    repetitive = not simple and (zeros > 0.3 * len(ends) or len(set(ends)) < 3)
+    if repetitive or (wide and (headed or labelled)):
+        raise InputError(
+            "this looks like a matrix, but it is no square of numbers with matching labels; "
+            'correct it, or set format = "edges" under [graph]'
+        )

@@ -1,0 +1,124 @@
+"""Adjacency and Laplacian matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from lqmesh.loading.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, is_number
+from lqmesh.network.graph import Network
+from lqmesh.scenario.diagnostics import Warn
+from lqmesh.scenario.edges import one_way, simplify
+from lqmesh.scenario.generators import numbered
+from lqmesh_agent.errors import InputError
+
+
+def from_matrix(
+    matrix: Any, ids: list[str] | None, symmetrize: bool, warn: Warn
+) -> tuple[Network, str]:
+    """Return the graph of a dense or sparse matrix, and which kind of matrix it is."""
+    import scipy.sparse
+
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a graph's matrix is square, but this one's shape is {matrix.shape}")
+    ids = ids or numbered(matrix.shape[0])
+    entries: Any = scipy.sparse.csr_array(matrix, dtype=float).tocoo()
+    if not np.isfinite(entries.data).all():
+        raise InputError("the matrix holds a number that is not finite")
+    entries.eliminate_zeros()
+    apart = entries.row != entries.col
+    laplacian = apart.any() and (entries.data[apart] < 0).all() and (entries.data[~apart] > 0).all()
+    excess = (entries - entries.T).tocoo()
+    uneven = excess.data > 1e-9 * np.abs(entries.data).max(initial=0)
+    if uneven.any() and not symmetrize:
+        pair = excess.row[uneven][0], excess.col[uneven][0]
+        raise one_way(
+            "the matrix is not symmetric", *(ids[i] for i in (pair[::-1] if laplacian else pair))
+        )
+    if (np.abs(entries.data[apart]) != 1).any():
+        warn("ignored the weights: each link counts the same")
+    arcs = np.column_stack([entries.row, entries.col])[apart if laplacian else slice(None)]
+    network = simplify(ids, arcs.astype(np.int64), warn, directed=True)
+    return network, "a Laplacian matrix" if laplacian else "an adjacency matrix"
+
+
+def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
+    """Return the square block of numbers in a grid, and its labels if it has any."""
+    for start, first in enumerate(grid.rows[:MAX_TITLE_ROWS]):
+        table, dynamics = grid.tail(start), grid.tail(start + 1)
+        if _is_square(table.rows):
+            return table, None
+        if labelled := _labelled_both_ways(first, dynamics) or _labelled_among_remarks(
+            first, dynamics
+        ):
+            return labelled
+        if len(first) == len(table.rows) + 1 and not all(is_number(row[0]) for row in table.rows):
+            labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
+            if _is_square(table.rows):
+                return table, labels
+        if len(first) == len(set(first) - {""}) == len(dynamics.rows) > 2 and _is_square(
+            dynamics.rows
+        ):
+            return dynamics, as_ids(first)
+        if _holds_entries(first, grid.rows[:start], len(grid.rows[-1])):
+            break  # passing over rows as titles would make a square of any matrix that is too tall
+    return None
+
+
+def _holds_entries(row: list[str], above: list[list[str]], width: int) -> bool:
+    """Say whether a row is numbers, or a label and numbers that do not just count the columns."""
+    cells = row[1:]
+    if not all(is_number(cell) for cell in cells if cell):
+        return False
+    if not row[0] or is_number(row[0]):
+        return True
+    counting = all(map(str.isdigit, cells)) and cells == sorted(set(cells), key=int)
+    named_above = any(row[0] in earlier[1:] for earlier in above)
+    return len(row) == width and (named_above or not counting)
+
+
+def _labelled_both_ways(header: list[str], dynamics: Grid) -> tuple[Grid, list[str]] | None:
+    """Match columns to rows by their labels. Under a corner cell, an empty cell is a zero."""
+    size = len(dynamics.rows)
+    if size < 2 or len(header) not in (size, size + 1):
+        return None
+    width, cornered = max(map(len, dynamics.rows)), len(header) > size and not is_number(header[0])
+    across, down = as_ids(header[-size:]), as_ids([row[0] for row in dynamics.rows])
+    fits = width == size + 1 or (cornered and width <= size)
+    if not fits or len(set(down)) < size or set(across) != set(down):
+        return None
+    place = {label: 1 + i for i, label in enumerate(across)}
+    padded = (row + [""] * (size + 1 - len(row)) for row in dynamics.rows)
+    rows = [[row[place[label]] or "0" for label in down] for row in padded]
+    return (
+        (Grid(rows, dynamics.lines, dynamics.delimiter), down)
+        if all(map(is_number, rows[-1]))
+        else None
+    )
+
+
+def _labelled_among_remarks(header: list[str], dynamics: Grid) -> tuple[Grid, list[str]] | None:
+    """Find the labels in any column, and pass over columns of text.
+
+    A further column of numbers may be an agent whose row is lost, so that is not passed over.
+    """
+    size = len(dynamics.rows)
+    if not 1 < size <= len(header):
+        return None
+    width = max(len(header), *map(len, dynamics.rows))
+    columns = list(
+        zip(*(row + [""] * (width - len(row)) for row in [header, *dynamics.rows]), strict=True)
+    )
+    numeric = [column for column in columns if any(map(is_number, column[1:]))]
+    names = set(as_ids([column[0] for column in numeric]))
+    for labels in columns:
+        if not is_number(labels[0]) and names.issuperset(as_ids(list(labels[1:]))):
+            kept = [labels, *(column for column in numeric if column is not labels)]
+            first, *rows = map(list, zip(*kept, strict=True))
+            if len(kept) == size + 1:
+                return _labelled_both_ways(first, Grid(rows, dynamics.lines, dynamics.delimiter))
+    return None
+
+
+def _is_square(rows: list[list[str]]) -> bool:
+    square = len(rows) > 1 and all(len(row) == len(rows) for row in rows)
+    return square and all(map(is_number, rows[0] + rows[-1]))

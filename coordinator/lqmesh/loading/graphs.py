@@ -1,0 +1,102 @@
+"""The `[graph]` table in each of its forms."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lqmesh.loading.states import as_rows, table_ids
+from lqmesh.network.graph import Network
+from lqmesh.scenario import generators, schema
+from lqmesh.scenario.diagnostics import Notes, exactly_one, only_keys, unknown_agent
+from lqmesh.scenario.edges import from_pairs, natural_order, simplify
+from lqmesh.util.wording import plural
+from lqmesh_agent.errors import InputError
+
+FORMS = ("kind", "edges", "file", "positions")
+_SOURCE = list(schema.Source.model_fields)
+
+
+def resolve_graph(
+    graph: schema.Graph, states: schema.States, folder: Path, notes: Notes
+) -> Network:
+    form = exactly_one(graph, "graph", FORMS)
+    if form == "kind":
+        return generators.generate(graph)
+    if form == "edges":
+        return _inline(graph, states, notes)
+    if form == "positions" or graph.radius or graph.nearest:
+        return _by_distance(graph, states, folder, notes)
+    from lqmesh.loading.formats.readers import read_graph
+
+    only_keys(graph, "graph", "file", [*_SOURCE, "symmetrize", "format", "node_id", "largest_part"])
+    path = folder / str(graph.file)
+    network, kind = read_graph(path, graph, notes.about(path))
+    notes.readings.append(
+        f"{path} as {kind}: {plural(len(network.ids), 'agent')}, {plural(len(network.edges), 'edge')}"
+    )
+    return network
+
+
+def _inline(graph: schema.Graph, states: schema.States, notes: Notes) -> Network:
+    only_keys(
+        graph,
+        "graph",
+        "edges",
+        ["edges", "size" if graph.size else "nodes", "symmetrize", "largest_part"],
+    )
+    ids = graph.nodes
+    if graph.size:
+        ids = generators.numbered(graph.size)
+    elif ids is None and isinstance(states.values, dict):
+        ids = natural_order(table_ids(states.values, "states.values"))
+    known = set(ids or ())
+    for number, edge in enumerate((graph.edges or []) if ids is not None else [], 1):
+        if strangers := [agent_id for agent_id in edge if agent_id not in known]:
+            raise unknown_agent(f"graph.edges[{number}]", strangers[0], ids or [])
+    return from_pairs(
+        ids, [end for edge in graph.edges or [] for end in edge], notes.warnings.append
+    )
+
+
+def _by_distance(graph: schema.Graph, states: schema.States, folder: Path, notes: Notes) -> Network:
+    from scipy.spatial import KDTree
+
+    from lqmesh.loading.formats.readers import read_states
+
+    only_keys(
+        graph, "graph", "positions", [*_SOURCE, "positions", "radius", "nearest", "largest_part"]
+    )
+    exactly_one(graph, "graph, with positions,", ("radius", "nearest"))
+    given: Any = graph.file or graph.positions
+    source: schema.Source = graph
+    if given == "states":
+        given, source = states.file or states.values, states
+    if isinstance(given, str):
+        given, how = read_states(path := folder / given, source, None, notes.about(path))
+        notes.readings.append(f"{path} as positions: {how}")
+    if not given or not isinstance(given, list | dict):
+        raise InputError(
+            'graph.positions must be a list, a table by id, a file, or "states" if those are listed'
+        )
+    ids = (
+        table_ids(given, "graph.positions")
+        if isinstance(given, dict)
+        else generators.numbered(len(given))
+    )
+    points = as_rows(
+        "graph.positions",
+        dict(zip(ids, given.values() if isinstance(given, dict) else given, strict=True)),
+    )
+    tree = KDTree(points)
+    if graph.radius:
+        reach = graph.radius * (1 + 1e-12)  # a point at exactly that distance counts
+        generators.check_edges(float(tree.count_neighbors(tree, reach)) / 2)
+        return simplify(
+            ids, tree.query_pairs(reach, output_type="ndarray").astype(np.int64), lambda _: None
+        )
+    count = min(int(graph.nearest or 0), len(ids) - 1)
+    generators.check_edges(count * len(ids))
+    near = np.reshape(tree.query(points, count + 1)[1], (len(ids), -1))
+    arcs = np.column_stack([np.repeat(np.arange(len(ids)), count + 1), near.ravel()])
+    return simplify(ids, arcs, lambda _: None)  # either end's choice makes a link

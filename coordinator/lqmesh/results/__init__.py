@@ -1,0 +1,1 @@
+"""Check and summarize a run."""

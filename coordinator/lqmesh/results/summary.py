@@ -1,0 +1,115 @@
+"""What a run or a simulation came to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from lqmesh.network.agreement import disagreement
+from lqmesh.network.graph import connected_parts
+from lqmesh.recording.reader import Recording
+from lqmesh.recording.writer import Writer
+from lqmesh.results.costs import realized_costs
+from lqmesh.util.wording import model_time
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control.laws import plain
+from lqmesh_agent.model import State
+
+
+@dataclass
+class Part:
+    agents: list[str]
+    consensus: bool
+    disagreement: float
+    value: State
+
+
+@dataclass
+class Summary:
+    agents: int
+    """How many were alive at the end."""
+    periods: int
+    consensus: bool
+    disagreement: float | None
+    final: dict[str, State]
+    exact: bool
+    held_samples: int
+    evictions: int
+    startup_seconds: float
+    run_seconds: float
+    gain: float | None = None
+    """The agents' gain, if they all have the same."""
+    consensus_value: State | None = None
+    consensus_time: float | None = None
+    costs: dict[str, float] | None = None
+    """The realized `neighborhood` and `edge` costs, which need a recording."""
+    parts: list[Part] = field(default_factory=list)
+    overruns: int = 0
+    dropped_messages: int = 0
+    failures: dict[str, str] = field(default_factory=dict)
+    recording: str | None = None
+    recording_complete: bool | None = None
+
+
+class FinalStates(NamedTuple):
+    """The agents that were alive at the end."""
+
+    ids: list[str]
+    states: Floats
+    offsets: Floats
+    edges: list[list[int]]
+    gains: set[float | None]
+
+
+def summarize(
+    ending: FinalStates,
+    periods: int,
+    counts: Mapping[str, int],
+    tolerance: float,
+    startup_s: float,
+    run_s: float,
+) -> Summary:
+    ids, aligned = ending.ids, ending.states - ending.offsets
+
+    def judge(members: list[int]) -> Part:
+        spread, mean = float(disagreement(aligned[members])), plain(aligned[members].mean(axis=0))
+        return Part([ids[i] for i in members], spread <= tolerance, spread, mean)
+
+    whole = judge(list(range(len(ids)))) if ids else None
+    return Summary(
+        agents=len(ids),
+        periods=periods,
+        consensus=bool(whole and whole.consensus),
+        disagreement=whole.disagreement if whole else None,
+        final=dict(zip(ids, map(plain, ending.states), strict=True)),
+        exact=not (counts.get("held_samples") or counts.get("doubts")),
+        held_samples=counts.get("held_samples", 0),
+        evictions=counts.get("evictions", 0),
+        startup_seconds=startup_s,
+        run_seconds=run_s,
+        gain=next(iter(ending.gains)) if len(ending.gains) == 1 else None,
+        consensus_value=whole.value if whole and whole.consensus else None,
+        parts=[judge(part) for part in connected_parts(len(ids), ending.edges)],
+        overruns=counts.get("overruns", 0),
+        dropped_messages=sum(n for name, n in counts.items() if name.startswith("dropped_")),
+    )
+
+
+def consult_recording(summary: Summary, path: Path) -> None:
+    """Add what only the recording knows, if it holds the whole run."""
+    summary.recording, summary.recording_complete = str(path), False
+    if not path.is_file():
+        return
+    with Recording(path) as recording:
+        observer, settled = (
+            recording.meta("observer"),
+            recording.meta("verdict", {}).get("consensus_period"),
+        )
+        ended = {
+            event.agent for event in recording.events(summary.periods) if "counts" in event.detail
+        }
+        if observer is not None and not observer.get("gaps") and ended >= set(summary.final):
+            summary.recording_complete, summary.costs = True, realized_costs(recording)
+            if summary.consensus and settled is not None:
+                summary.consensus_time = model_time(settled, recording.period)
+    Writer.seal(path)

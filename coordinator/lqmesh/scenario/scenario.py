@@ -1,0 +1,106 @@
+"""A checked scenario, with every file read and every random choice made."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lqmesh.network.graph import Network
+from lqmesh.scenario import schema
+from lqmesh.scenario.diagnostics import Notes
+from lqmesh.scenario.models import Keys, build_model, merged
+from lqmesh.scenario.timeline import Life, Timeline, boundary, play
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    control: schema.Control
+    run: schema.Run
+    network: Network
+    states: Floats
+    agents: dict[str, schema.Agent]
+    events: list[schema.Event]
+    faults: schema.Faults | None
+    hosts: dict[str, schema.Host]
+    plant: schema.Plant | None
+    folder: Path
+    notes: Notes
+
+    @property
+    def periods(self) -> int | None:
+        duration = self.run.duration
+        return None if duration is None else boundary(duration, self.control.period)
+
+    @property
+    def speed(self) -> float | None:
+        """Model seconds per wall second; None is lockstep."""
+        return None if self.run.speed == "max" else self.run.speed
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return play(self.network, self.states, self.events, self.control.period, self.run.heal)
+
+    def keys_of(self, agent_id: str | None) -> Keys:
+        """Return the keys that describe one agent's control, the shared ones included."""
+        shared = self.control.given() | ({"plant": self.plant.given()} if self.plant else {})
+        own = self.agents[agent_id].given() if agent_id and agent_id in self.agents else {}
+        return {k: v for k, v in merged(shared, own).items() if k not in ("period", "host")}
+
+    @cached_property
+    def shared_model(self) -> Model:
+        return build_model(self.keys_of(None), tuple(self.states[0]), 0.0, self.folder, "control.")
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """Return the first model of each life in the timeline."""
+
+        def own(life: Life) -> Model:
+            start_s, where = life.first * self.control.period, f"agents.{life.id}."
+            return build_model(self.keys_of(life.id), life.state, start_s, self.folder, where)
+
+        shared = self.shared_model
+        return [own(life) if life.id in self.agents else shared for life in self.timeline.lives]
+
+    @property
+    def first_models(self) -> list[Model]:
+        """Return the models of the agents that are there from the start."""
+        count = len(self.network.ids)
+        return self.models[:count] if self.agents else [self.shared_model] * count
+
+    @property
+    def recording_bytes(self) -> int:
+        """Estimate the size of the recording, or return 0 for a run without an end."""
+        row: int = 8 * (2 * self.states.shape[1] + (self.speed is not None))
+        return round(1.1 * row * len(self.states) * (self.periods or 0))
+
+    def recording_meta(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "scenario": self.resolved(),
+            "ids": self.network.ids,
+            "period": self.control.period,
+            "speed": self.speed,
+            "tolerance": self.run.tolerance,
+            "state_size": self.states.shape[1],
+        }
+
+    def resolved(self) -> dict[str, Any]:
+        """Return the tables of a scenario file that means the same and needs no data file."""
+        ids = self.network.ids
+        tables = {
+            "control": self.control.given(),
+            "run": self.run.model_dump(exclude_none=True, warnings=False),
+            "graph": {
+                "nodes": ids,
+                "edges": [[ids[a], ids[b]] for a, b in self.network.edges.tolist()],
+            },
+            "states": {"values": self.states.tolist()},
+            "agents": {agent_id: agent.given() for agent_id, agent in self.agents.items()},
+            "hosts": {name: host.given() for name, host in self.hosts.items()},
+            "events": [event.given() for event in self.events],
+        }
+        optional = {"faults": self.faults, "plant": self.plant}
+        return tables | {name: table.given() for name, table in optional.items() if table}

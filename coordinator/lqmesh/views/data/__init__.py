@@ -1,0 +1,1 @@
+"""A recording, prepared for drawing."""

@@ -1,0 +1,110 @@
+"""The network as a picture shows it at one boundary: who is there, in what health, how linked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lqmesh.recording.format import Event
+from lqmesh.recording.reader import Recording
+from lqmesh.views.data.events import DEPARTURES
+from lqmesh.views.data.layout import layout
+from lqmesh.views.data.snapshot import snapshot
+from lqmesh_agent.arrays import Floats
+
+LATE_PERIODS = 3
+"""A link shows as late if a sample was held on it within this many periods."""
+
+
+@dataclass
+class SceneAgent:
+    """One agent in the scene."""
+
+    id: str
+    place: Floats
+    health: str
+    """ "alive", "new", "suspected" or "dead"."""
+    about: dict[str, Any]
+    state: Floats | None = None
+    value: float = np.nan
+    """What colors it: its first coordinate, less the offset."""
+    neighbors: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Scene:
+    actors: dict[str, SceneAgent]
+    links: list[tuple[str, str]]
+    late_links: set[tuple[str, str]]
+
+
+class SceneBuilder:
+    """Keeps each agent's place from scene to scene."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._places: dict[str, Floats] = {}
+
+    def scene(self, k: int, events: list[Event]) -> Scene:
+        recording, now = self._recording, snapshot(self._recording, k)
+        agents = {agent.id: agent for agent in [*recording.agents(), *now.agents]}
+        links = [(now.agents[a].id, now.agents[b].id) for a, b in now.edges.tolist()]
+        if not self._places.keys() >= agents.keys():
+            first = [
+                tuple(edge)
+                for edge in recording.meta("scenario", {}).get("graph", {}).get("edges", [])
+            ]
+            made = [(e.agent or "", e.detail["peer"]) for e in events if e.kind == "linked"]
+            self._places = layout(list(agents), [*first, *made, *links], self._places)
+        health, abouts = _health(k, events, max(10, len(recording.extent()) // 20))
+        actors = {}
+        for agent, state in zip(now.agents, now.states, strict=True):
+            value = state[0] - agent.about["model"].get("offset", [0])[0]
+            own = "new" if health.get(agent.id) == "new" else "alive"
+            actors[agent.id] = SceneAgent(
+                agent.id, self._places[agent.id], own, agent.about, state, value
+            )
+        for agent_id in health.keys() & agents.keys() - actors.keys():
+            own = "dead" if health[agent_id] == "dead" else "suspected"
+            actors[agent_id] = SceneAgent(
+                agent_id, self._places[agent_id], own, agents[agent_id].about
+            )
+        for agent_id in actors.keys() & abouts.keys():
+            actors[agent_id].about = actors[agent_id].about | abouts[agent_id]
+        for one, other in links:
+            actors[one].neighbors.append(other)
+            actors[other].neighbors.append(one)
+        for agent_id in actors.keys() & {
+            name for name, own in health.items() if own == "suspected"
+        }:
+            actors[agent_id].health = "suspected"
+        ids = {agent.incarnation: agent.id for agent in recording.agents()}
+        held = {
+            (ids.get(i, ""), ids.get(j, ""))
+            for _, i, j, _ in recording.held(k - LATE_PERIODS + 1, k + 1)
+        }
+        late = {(a, b) for a, b in held if a in actors and b in actors}
+        return Scene(actors, links, late)
+
+
+def _health(k: int, events: list[Event], new_periods: int) -> tuple[dict[str, str], dict[str, Any]]:
+    """Return what the events up to k say of each agent's health, and of its gains."""
+    health, gains = {}, {}
+    for period, agent, kind, detail in events:
+        if period > k or agent is None:
+            continue
+        if kind == "joined":
+            health[agent] = "new" if period > max(0, k - new_periods) else "alive"
+        elif kind in DEPARTURES:
+            health[agent] = "dead"
+        elif (
+            kind == "evicted"
+            and detail["cause"] == "timeout"
+            and health.get(detail["peer"]) != "dead"
+        ):
+            health[detail["peer"]] = "suspected"
+        elif kind == "linked" and health.get(detail["peer"]) == "suspected":
+            health[detail["peer"]] = "alive"
+        elif kind == "tuned":
+            gains[agent] = detail
+    return health, gains

@@ -1,0 +1,141 @@
+"""Paths in the plane, still and animated."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import animation, rc_context
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from lqmesh.recording.reader import Recording
+from lqmesh.util.files import replacing
+from lqmesh.views.data.snapshot import last_full_step, snapshot
+from lqmesh.views.data.traces import Traces, trace
+from lqmesh.views.plots.palette import INK, MUTED
+from lqmesh.views.plots.standard import (
+    MARKERS,
+    STYLE,
+    agent_legend,
+    agent_styles,
+    draw_lines,
+    short,
+    title,
+)
+from lqmesh_agent.errors import InputError
+
+ANIMATIONS = (".gif", ".mp4")
+FRAMES, FRAMES_PER_S = 90, 15
+
+
+class TimelineBuilder:
+    def __init__(self, recording: Recording) -> None:
+        if recording.state_size < 2:
+            raise InputError(
+                f"{recording.path} has scalar states, and the plane needs two coordinates"
+            )
+        self.traces = traces = trace(recording)
+        self.styles = agent_styles(traces.ids)
+        self.figure = Figure(figsize=(8.5, 6), layout="constrained")
+        self.axes: Axes = self.figure.subplots()
+        self._recording = recording
+        self._color = dict(zip(traces.ids, self.styles["colors"], strict=True))
+        self.size = 60 if len(traces.ids) < 50 else 8
+        self.axes.set(xlabel="x1", ylabel="x2")
+        self.axes.set_aspect("equal", adjustable="datalim")
+        self.axes.set_title(title(recording, traces), loc="left")
+
+    def draw_paths(self, traces: Traces, **style: Any) -> None:
+        draw_lines(self.axes, traces.states[..., 0], traces.states[..., 1], **style)
+
+    def draw_network(self, period_index: int) -> list[Artist]:
+        now, axes = snapshot(self._recording, period_index), self.axes
+        points, colors = now.states[:, :2], [self._color.get(agent.id, INK) for agent in now.agents]
+        few = len(points) < 50
+        links = LineCollection(list(points[now.edges]), colors=MUTED, linewidths=0.7, zorder=1)
+        drawn: list[Artist] = [axes.add_collection(links, autolim=False)]
+        drawn.append(
+            axes.scatter(
+                points[:, 0],
+                points[:, 1],
+                s=self.size,
+                c=colors if few else INK,
+                edgecolors="white",
+                linewidths=0.5 * few,
+                zorder=4,
+            )
+        )
+        if (steered := ~np.isnan(now.headings)).any():
+            arrows = np.cos(now.headings[steered]), np.sin(now.headings[steered])
+            drawn.append(
+                axes.quiver(*points[steered].T, *arrows, color=INK, width=0.004, scale=28, zorder=3)
+            )
+        return drawn
+
+
+def plane_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
+    with rc_context(STYLE):
+        stage, last = TimelineBuilder(recording), last_full_step(recording)
+        traces, axes = stage.traces, stage.axes
+        stage.draw_paths(traces, **stage.styles)
+        handles = agent_legend(traces.ids)
+        if overlay:
+            other = TimelineBuilder(overlay).traces
+            stage.draw_paths(other, **agent_styles(other.ids, traces.ids) | {"linestyles": ":"})
+            handles.append(Line2D([], [], color=INK, linestyle=":", label=short(overlay.path.stem)))
+        stage.draw_network(last)
+        present, agents = ~np.isnan(traces.states[..., 0]), np.arange(len(traces.ids))
+        first, final = present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)
+        starts = traces.states[first, agents, :2].T
+        axes.scatter(
+            starts[0],
+            starts[1],
+            s=stage.size * 0.6,
+            facecolors="white",
+            edgecolors=stage.styles["colors"],
+            zorder=3,
+        )
+        point: Any = {"linestyle": "", "color": INK}
+        handles.append(Line2D([], [], marker="o", markerfacecolor="white", label="start", **point))
+        handles.append(Line2D([], [], marker="o", label="end", **point))
+        handles.append(Line2D([], [], color=MUTED, linewidth=0.7, label="link at the end"))
+        if (gone := traces.times[final] < (last - 1) * recording.period).any():
+            ends = traces.states[final[gone], agents[gone], :2].T
+            handles += axes.plot(
+                *ends, marker=MARKERS["departs"], label="departs", zorder=5, **point
+            )
+        stage.figure.legend(handles=handles, loc="outside right upper")
+    return stage.figure
+
+
+def animate(recording: Recording, path: Path) -> None:
+    gif = path.suffix.lower() == ".gif"
+    if not gif and not animation.FFMpegWriter.isAvailable():
+        raise InputError("an MP4 needs ffmpeg; install it, or write a GIF")
+    writer = (animation.PillowWriter if gif else animation.FFMpegWriter)(fps=FRAMES_PER_S)
+    with rc_context(STYLE), replacing(path) as draft:
+        stage = TimelineBuilder(recording)
+        traces, figure = stage.traces, stage.figure
+        stage.draw_paths(traces, **stage.styles)
+        trails: Any = stage.axes.collections[0]
+        if handles := agent_legend(traces.ids):
+            figure.legend(handles=handles, loc="outside right upper")
+        clock = stage.axes.set_title("t = 0", loc="right")
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")  # or the frames would jitter
+        stage.axes.autoscale(False)
+        periods = np.unique(
+            np.linspace(recording.extent().start, last_full_step(recording), FRAMES).astype(int)
+        )
+        with writer.saving(figure, draft, dpi=80):
+            for k in periods.tolist():
+                time = k * recording.period
+                trails.set_segments(traces.states[traces.times <= time, :, :2].swapaxes(0, 1))
+                clock.set_text(f"t = {time:.4g} s")
+                network = stage.draw_network(k)
+                writer.grab_frame()
+                for artist in network:
+                    artist.remove()

@@ -1,0 +1,181 @@
+"""The standard figure of a run: states, inputs and disagreement."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from lqmesh.recording.reader import Recording
+from lqmesh.util.files import replacing
+from lqmesh.util.wording import plural
+from lqmesh.views.data.events import Mark, marks
+from lqmesh.views.data.traces import Traces, trace
+from lqmesh.views.plots.palette import DISTINCT, INK, MUTED
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.log import printable
+
+FORMATS = (".png", ".svg", ".pdf")
+MAX_COORDINATES = 4
+MAX_NAMED = 2 * len(DISTINCT)
+STYLE: Any = {
+    "text.parse_math": False,  # ids are text, even with a dollar sign
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "font.size": 10,
+    "legend.frameon": False,
+    "savefig.dpi": 130,
+    "svg.hashsalt": "lqmesh",
+}
+MARKERS = {"joins": "^", "departs": "X", "evicted": "s", "held sample": "."}
+
+
+def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> None:
+    if path.suffix.lower() not in formats:
+        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(formats)}")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft, rc_context(STYLE):
+        figure.savefig(draft)
+
+
+def short(text: str, limit: int = 24) -> str:
+    text = printable(text)
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def agent_styles(ids: list[str], like: Iterable[str] = ()) -> dict[str, Any]:
+    """Return the colors, dashes and width of one line for each agent, as a first run has them."""
+    names = {agent_id: i for i, agent_id in enumerate(dict.fromkeys([*like, *ids]))}
+    numbers = [names[agent_id] for agent_id in ids]
+    if len(names) > MAX_NAMED:
+        colors = colormaps["viridis"](0.9 * np.array(numbers) / len(names))
+        width = 0.9 if len(ids) < 100 else 0.4
+        return {"colors": list(colors), "linestyles": ["-"] * len(ids), "linewidths": width}
+    dashes = ["-" if number < len(DISTINCT) else "--" for number in numbers]
+    colors = [DISTINCT[number % len(DISTINCT)] for number in numbers]
+    return {"colors": colors, "linestyles": dashes, "linewidths": 1.5}
+
+
+def agent_legend(ids: list[str]) -> list[Line2D]:
+    styles = agent_styles(ids)
+    lines = {
+        agent_id: Line2D([], [], color=color, linestyle=dash, label=f"agent {short(agent_id)}")
+        for agent_id, color, dash in zip(ids, styles["colors"], styles["linestyles"], strict=True)
+    }
+    return list(lines.values()) if len(lines) <= MAX_NAMED else []
+
+
+def draw_lines(axes: Axes, x: Floats, y: Floats, **style: Any) -> None:
+    """Draw one line for each column of y, against x or its matching column."""
+    lines = np.stack(np.broadcast_arrays(x.reshape(len(y), -1), y), axis=-1).swapaxes(0, 1)
+    axes.add_collection(
+        LineCollection(list(lines), rasterized=y.shape[1] > 100, **style), autolim=False
+    )
+    if np.isfinite(y).any():
+        axes.update_datalim([(np.nanmin(x), np.nanmin(y)), (np.nanmax(x), np.nanmax(y))])
+    axes.autoscale_view()
+
+
+def title(recording: Recording, traces: Traces) -> str:
+    name, count = short(recording.meta("name", recording.path.stem), 50), len(set(traces.ids))
+    return f"{name}: {plural(count, 'agent')}, T = {recording.period:g} s"
+
+
+def time_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
+    traces, size = trace(recording), recording.state_size
+    if overlay and overlay.state_size != size:
+        raise InputError(
+            f"{overlay.path} has states of {overlay.state_size} coordinate(s), not {size}"
+        )
+    shown, found = min(size, MAX_COORDINATES), marks(recording)
+    with rc_context(STYLE):
+        figure = Figure(figsize=(9, 4.4 + 2.6 * shown**0.7), layout="constrained")
+        panels = figure.subplots(shown + 2, sharex=True, height_ratios=[1.5] * shown + [1, 1])
+        handles = agent_legend(traces.ids)
+        _draw_run(panels, traces, agent_styles(traces.ids), "-")
+        if overlay:
+            other = trace(overlay)
+            _draw_run(panels, other, agent_styles(other.ids, traces.ids) | {"linestyles": ":"}, ":")
+            named: Any = (recording, "-"), (overlay, ":")
+            handles += [
+                Line2D([], [], color=INK, linestyle=d, label=short(r.path.stem)) for r, d in named
+            ]
+        for i, axes in enumerate(panels[:shown]):
+            axes.set_ylabel("state x" if size == 1 else f"state x{i + 1}")
+            mark_handles = _draw_marks(axes, mark_points(traces, i, found, recording.period))
+        panels[-2].set_ylabel("input u" if traces.input_size == 1 else "input |u|")
+        handles += mark_handles + _finish_disagreement(panels[-1], recording)
+        panels[0].set_title(title(recording, traces), loc="left")
+        figure.legend(handles=handles, loc="outside right upper")
+        figure.align_ylabels()
+    return figure
+
+
+def _draw_run(panels: list[Axes], traces: Traces, style: dict[str, Any], dash: str) -> None:
+    *state_panels, input_panel, spread_panel = panels
+    for i, axes in enumerate(state_panels):
+        draw_lines(axes, traces.times, traces.states[..., i], **style)
+    draw_lines(input_panel, traces.times, traces.inputs, **style)
+    spread = np.where(traces.disagreement > 0, traces.disagreement, np.nan)
+    spread_panel.plot(traces.times, spread, color=INK, linestyle=dash)
+
+
+def _finish_disagreement(axes: Axes, recording: Recording) -> list[Line2D]:
+    handles = [
+        axes.axhline(
+            recording.tolerance, color=MUTED, linestyle="-.", linewidth=1, label="tolerance"
+        )
+    ]
+    if settled := recording.meta("verdict", {}).get("consensus_period"):
+        time = settled * recording.period
+        handles.append(
+            axes.axvline(time, color=MUTED, linestyle="--", label=f"consensus, {time:g} s")
+        )
+    log_scale(axes)
+    axes.set(xlabel="model time (s)", ylabel="disagreement\nmax − min")
+    axes.margins(x=0)
+    return handles
+
+
+def log_scale(axes: Axes, which: str = "y") -> None:
+    """Use a logarithmic axis whose labels need no math text."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
+    axis.set_minor_formatter(lambda value, _: "")
+
+
+def mark_points(
+    traces: Traces, coordinate: int, found: list[Mark], period: float
+) -> dict[str, list[tuple[float, float]]]:
+    """Return the (time, state) on its agent's curve of each mark, by kind."""
+    columns: dict[str, list[int]] = {}
+    for column, agent_id in enumerate(traces.ids):
+        columns.setdefault(agent_id, []).append(column)
+    points: dict[str, list[tuple[float, float]]] = {}
+    for mark in found:
+        values = np.fmax.reduce(traces.states[:, columns.get(mark.agent, [0]), coordinate], axis=1)
+        rows = np.flatnonzero(~np.isnan(values))
+        if len(rows) and mark.agent in columns:
+            row = rows[np.abs(traces.times[rows] - mark.period * period).argmin()]
+            points.setdefault(mark.kind, []).append((mark.period * period, values[row]))
+    return points
+
+
+def _draw_marks(axes: Axes, points: dict[str, list[tuple[float, float]]]) -> list[Line2D]:
+    handles = []
+    for kind, places in points.items():
+        size = 3 if kind == "held sample" else 8 if len(places) < 30 else 4
+        style: Any = {"marker": MARKERS[kind], "markersize": size, "color": INK, "linestyle": ""}
+        handles += axes.plot(*zip(*places, strict=True), label=kind, **style)
+    return handles
