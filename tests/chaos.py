@@ -6,7 +6,8 @@ import math
 import networkx as nx
 
 from lqmesh_agent.config import Timing
-from lqmesh_agent.links.link import MAX_SAMPLES, Phase
+from lqmesh_agent.links.buffer import MAX_SAMPLES
+from lqmesh_agent.links.lifecycle import Phase
 from virtual_network import Network, Weather
 
 PERIOD = 1.0
@@ -60,14 +61,14 @@ class Chaos:
         while (complaint := self.unhealed()) and network.now_s < DEADLINE_S:
             network.run(0.5)
         assert not complaint, complaint
-        before = {process: process.node.position.period for process in network.alive}
+        before = {process: process.node.clock.step for process in network.alive}
         network.run(DEADLINE_S, until=lambda: self.all_stepped(before))
         assert self.all_stepped(before), "an agent has stalled"
         self.check_rows()
 
     @staticmethod
     def all_stepped(before):
-        return all(not p.alive or p.node.position.period > k for p, k in before.items())
+        return all(not p.alive or p.node.clock.step > k for p, k in before.items())
 
     # Faults
 
@@ -122,35 +123,37 @@ class Chaos:
 
     def check_safety(self, process):
         node = process.node
-        assert self.low - 1e-12 <= process.body.state <= self.high + 1e-12, "a state left the range"
-        assert node.position.period >= self.periods.get(process, 0), "a period went back"
-        self.periods[process] = node.position.period
+        assert self.low - 1e-12 <= process.dynamics.state <= self.high + 1e-12, (
+            "a state left the range"
+        )
+        assert node.clock.step >= self.periods.get(process, 0), "a period went back"
+        self.periods[process] = node.clock.step
         assert len(node.neighborhood.links) <= len(self.network.processes) + 6, "links pile up"
         for link in node.neighborhood.links.values():
-            assert len(link.samples) <= MAX_SAMPLES + 1, "samples pile up"
+            assert len(link.buffer.samples) <= MAX_SAMPLES + 1, "samples pile up"
 
     def unhealed(self):
         alive = {process.hello.incarnation: process for process in self.network.alive}
         graph = nx.empty_graph(alive.values(), nx.DiGraph)
         for process in alive.values():
-            for link in process.node.roster.in_use:
+            for link in process.node.active.in_use:
                 peer = alive.get(link.peer.incarnation)
                 if peer is None:
-                    return f"{process.config.id} still uses the dead {link.name}"
+                    return f"{process.config.id} still uses the dead {link.peer.name}"
                 graph.add_edge(process, peer, link=link)
             for link in process.node.neighborhood.links.values():
-                if link.phase is Phase.OFFERED:
-                    return f"{process.config.id} is stuck in a handshake with {link.name}"
+                if link.life.phase is Phase.OFFERED:
+                    return f"{process.config.id} is stuck in a handshake with {link.peer.name}"
         for one, other, link in graph.edges(data="link"):
             if not graph.has_edge(other, one):
                 return f"{one.config.id} uses {other.config.id}, but not the reverse"
-            if link.start != graph[other][one]["link"].start:
+            if link.life.start != graph[other][one]["link"].life.start:
                 return f"the ends of {one.config.id}-{other.config.id} started apart"
         for one, other in self.promised:
             if one.alive and other.alive and not graph.has_edge(one, other):
                 return f"{one.config.id} and {other.config.id} are not linked again"
         for part in nx.weakly_connected_components(graph):
-            states = [process.body.state for process in part]
+            states = [process.dynamics.state for process in part]
             if max(states) - min(states) > 1e-3:
                 return f"{sorted(process.config.id for process in part)} do not agree"
         return None

@@ -147,7 +147,7 @@ def test_a_paced_run_under_heavy_loss_agrees_and_counts_what_it_held(lab):
     )
     assert (summary["consensus"], summary["exact"], summary["evictions"]) == (True, False, 0)
     with Recording(lab.folder / "run.sqlite") as recording:
-        assert len(recording.held(0, 301)) == summary["held_samples"] > 0.2 * 12 * 300
+        assert len(recording.stale(0, 301)) == summary["held_samples"] > 0.2 * 12 * 300
     lab("plot", "run.sqlite", "-o", "run.svg")
     assert "held sample" in (lab.folder / "run.svg").read_text()
 
@@ -160,7 +160,10 @@ def test_faults_on_one_link_leave_the_others_alone(lab):
     lab.run(lab.scenario(faults, run="duration = 0.6\nspeed = 0.3\nwait = 0.9"))
     with Recording(lab.folder / "run.sqlite") as recording:
         ids = {agent.incarnation: agent.id for agent in recording.agents()}
-        assert {(ids[i], ids[j]) for _, i, j, _ in recording.held(0, 7)} == {("1", "2"), ("2", "1")}
+        assert {(ids[i], ids[j]) for _, i, j, _ in recording.stale(0, 7)} == {
+            ("1", "2"),
+            ("2", "1"),
+        }
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import oracle
 from chaos import Chaos
 from lqmesh_agent.config import ScriptedEvent, Timing
-from lqmesh_agent.links.link import MAX_SAMPLES
+from lqmesh_agent.links.buffer import MAX_SAMPLES
 from lqmesh_agent.messages import wire
 from virtual_network import Network, Weather
 
@@ -58,7 +58,7 @@ def test_a_healing_call_that_fails_does_not_end_the_calls_to_a_listed_neighbor()
     network.run(3)
     network.crash(b)
     network.run(3 * timing.timeout_s)
-    assert len(events([a], "absent")) == 2  # at the start, and as b's heir
+    assert len(events([a], "absent")) == 2  # at the start, and as b's replacement
     network.blocked.clear()
     network.run(3 * timing.timeout_s)
     assert (a.neighbors, c.neighbors) == (["c"], ["a"])
@@ -89,7 +89,7 @@ def test_a_seed_replays_the_same_history():
 def test_lockstep_is_exact_under_loss_duplication_and_reordering(seed):
     network = Network(seed)
     network.weather = Weather(loss=0.3, duplicate=0.2, jitter_s=0.05)
-    agents = ring(network, Timing(0.1, None, last_period=40))
+    agents = ring(network, Timing(0.1, None, last_step=40))
     network.run(100)
     assert [agent.exit.ending for agent in agents] == ["finished"] * 6
     np.testing.assert_allclose(
@@ -98,7 +98,7 @@ def test_lockstep_is_exact_under_loss_duplication_and_reordering(seed):
 
 
 @pytest.mark.parametrize("late_s", [0.0, 0.031], ids=["crossing", "ahead of the hello"])
-def test_a_listed_link_comes_up_in_two_pulses_from_each_end_and_drops_nothing(late_s):
+def test_a_listed_link_comes_up_in_two_heartbeats_from_each_end_and_drops_nothing(late_s):
     network = Network()
     a = network.spawn("a", 0.0, ["b"], LOCKSTEP, gated=True)
     network.run(late_s)
@@ -106,8 +106,8 @@ def test_a_listed_link_comes_up_in_two_pulses_from_each_end_and_drops_nothing(la
     network.run(5)
     for agent in a, b:
         [link] = agent.node.neighborhood.links.values()
-        assert (link.start, link.sequence, link.settled) == (0, 2, True)
-        assert not agent.node.journal.counts
+        assert (link.life.start, link.delivery.sequence, link.delivery.settled) == (0, 2, True)
+        assert not agent.node.reporter.counts
 
 
 def test_an_agent_whose_gate_opens_late_is_not_evicted_by_a_neighbor_that_has_begun():
@@ -137,7 +137,7 @@ def test_a_newcomer_does_not_wait_for_a_listed_neighbor_that_is_leaving():
 def test_neighbors_that_die_at_one_boundary_do_not_wait_for_each_other():
     network = Network()
     kill = (ScriptedEvent(5, "kill"),)
-    agents = ring(network, Timing(0.1, None, last_period=10), {2: kill, 3: kill})
+    agents = ring(network, Timing(0.1, None, last_step=10), {2: kill, 3: kill})
     network.run(1)
     assert not network.alive
     assert [max(agent.rows) for agent in agents] == [10, 10, 4, 4, 10, 10]
@@ -201,7 +201,7 @@ def test_a_lockstep_agent_that_returns_skips_to_its_neighbors():
     network.pause(agents[0], 30)
     network.run(31)
     assert agents[0].neighbors == ["1", "5"]
-    assert agents[0].node.position.period > 1000 > len(agents[0].rows)
+    assert agents[0].node.clock.step > 1000 > len(agents[0].rows)
 
 
 def test_a_long_pause_ends_in_readmission():
@@ -211,7 +211,7 @@ def test_a_long_pause_ends_in_readmission():
     network.pause(agents[0], 900)
     network.run(1000)
     assert agents[0].neighbors == ["1", "5"]
-    assert np.ptp([agent.body.state for agent in agents]) < 1e-6
+    assert np.ptp([agent.dynamics.state for agent in agents]) < 1e-6
     assert events([agents[0]], "evicted") == []
 
 
@@ -220,9 +220,9 @@ def test_paced_boundaries_follow_the_fastest_clock_without_drift():
     agents = ring(network, Timing(1.0, 1.0, timeout_s=20))
     network.run(3000.5)
     expected = math.floor(3000.5 * max(agent.rate for agent in agents) - 0.1)
-    assert {agent.node.position.period for agent in agents} <= {expected + 1, expected + 2}
-    assert np.ptp([a.node.position.clock(a.now_s) for a in agents]) < 0.06
-    assert not any(agent.node.journal.counts["held_samples"] for agent in agents)
+    assert {agent.node.clock.step for agent in agents} <= {expected + 1, expected + 2}
+    assert np.ptp([a.node.clock.elapsed_s(a.now_s) for a in agents]) < 0.06
+    assert not any(agent.node.reporter.counts["held_samples"] for agent in agents)
 
 
 def test_a_late_sample_is_replaced_by_the_newest_and_counted():
@@ -235,7 +235,10 @@ def test_a_late_sample_is_replaced_by_the_newest_and_counted():
     decay = math.exp(oracle.gain())
     average = (one.rows[1] + 6.0) / 2
     assert one.rows[2] == pytest.approx(average + decay * (one.rows[1] - average))
-    assert (one.node.journal.counts["held_samples"], other.node.journal.counts["held_samples"]) == (
+    assert (
+        one.node.reporter.counts["held_samples"],
+        other.node.reporter.counts["held_samples"],
+    ) == (
         2,
         0,
     )
@@ -272,7 +275,7 @@ def test_a_hello_of_another_run_size_or_version_is_refused():
         wire.encode(b"", hello._replace(state_size=2)),
         msgpack.packb([2, "hello", "ours", "b", 5, "anything"]),
     ):
-        network.call(agent, "arrived", body)
+        network.call(agent, "connected", body)
     network.run(1)
     causes = [event[2]["cause"] for event in agent.events if event[1] == "refused"]
     assert ["'theirs'" in causes[0], "state size 2" in causes[1], "not 2" in causes[2]] == [
@@ -313,9 +316,9 @@ def sample(sender, period, *state, clock=-1.0, **header):
 )
 def test_bad_messages_are_counted_and_enter_no_average(counter, forge):
     network, a, b = linked_pair()
-    before = a.node.journal.counts[f"dropped_{counter}"]
-    network.call(a, "receive", forge(b, a.node.position.period))
-    assert a.node.journal.counts[f"dropped_{counter}"] == before + 1
+    before = a.node.reporter.counts[f"dropped_{counter}"]
+    network.call(a, "receive", forge(b, a.node.clock.step))
+    assert a.node.reporter.counts[f"dropped_{counter}"] == before + 1
     network.run(1)
     assert (set(a.rows.values()), a.neighbors) == ({1.0}, ["b"])
 
@@ -327,11 +330,11 @@ def test_a_lockstep_neighbor_can_neither_repeat_a_sample_nor_flood_an_agent():
     network.run(1)
     network.blocked.add(("c", "a"))
     network.run(0.5)
-    period, link = a.node.position.period, a.node.neighborhood.links[b.config.address]
+    period, link = a.node.clock.step, a.node.neighborhood.links[b.config.address]
     for k in range(period - 1, period + 1000):
         network.call(a, "receive", sample(b, k, 9.0))
-    assert (link.samples[period], link.samples[period + 1]) == (0.0, 0.0)
-    assert len(link.samples) <= MAX_SAMPLES
+    assert (link.buffer.samples[period], link.buffer.samples[period + 1]) == (0.0, 0.0)
+    assert len(link.buffer.samples) <= MAX_SAMPLES
 
 
 JUNK = st.recursive(
@@ -347,22 +350,22 @@ JUNK = st.recursive(
 
 
 @given(st.lists(st.tuples(st.integers(0, 17), JUNK), min_size=1, max_size=20), st.integers())
-def test_no_mangled_pulse_or_hello_crashes_an_agent(changes, seed):
+def test_no_mangled_heartbeat_or_hello_crashes_an_agent(changes, seed):
     network, a, b = linked_pair()
     link = b.node.neighborhood.links[a.config.address]
     for place, junk in changes:
-        b.node.neighborhood.pulse(link, b.now_s, ask=True)
+        b.node.neighborhood.send_heartbeat(link, b.now_s, ask=True)
         frame = b.node.output.frames.pop()
         fields, hello = msgpack.unpackb(frame[9:]), msgpack.unpackb(b.hello_body)
         fields[place] = hello[place % len(hello)] = junk
         network.call(a, "receive", frame[:9] + msgpack.packb(fields))
         network.call(a, "receive", frame[:9] + random.Random(seed).randbytes(20))
-        network.call(a, "arrived", msgpack.packb(hello))
+        network.call(a, "connected", msgpack.packb(hello))
         network.run(0.1)
-    assert math.isfinite(a.body.state)
+    assert math.isfinite(a.dynamics.state)
 
 
-def test_one_heir_answering_late_does_not_shorten_the_wait_for_the_other():
+def test_one_replacement_answering_late_does_not_shorten_the_wait_for_the_other():
     network = Network()
     hub = network.spawn("hub", 0.0, "abc", PACED, heal=True)
     a, b, c = (network.spawn(name, 0.0, ["hub"], PACED, heal=True) for name in "abc")

@@ -38,8 +38,8 @@ class Process:
         )
         self.hello_body = wire.encode(b"", self.hello)
         self.topic = wire.link_topic(self.hello.incarnation)
-        self.body = make_dynamics(config)
-        self.node = Node(config, self.body, self.hello, self.now_s, gated=gated)
+        self.dynamics = make_dynamics(config)
+        self.node = Node(config, self.dynamics, self.hello, self.now_s, gated=gated)
         self.alive = True
         self.exit = None
         self.paused_until_s = 0.0
@@ -57,12 +57,12 @@ class Process:
 
     @property
     def neighbors(self):
-        return sorted(link.name for link in self.node.roster.in_use)
+        return sorted(link.peer.name for link in self.node.active.in_use)
 
     def record(self, frame):
         report = wire.decode_as(wire.RowBatch, frame[1:])
         states = [value for (value,) in struct.iter_unpack("<d", report.states)]
-        for period, state in enumerate(states, report.first_period):
+        for period, state in enumerate(states, report.first_step):
             assert period not in self.rows, "a period was stepped twice"
             self.rows[period], self.used[period] = state, report.neighbors
         self.events += report.events
@@ -210,7 +210,7 @@ class Network:
             self.at(self.now_s + REDIAL_S, self._connect, subscriber, address)
         elif subscriber not in publisher.subscribers:
             publisher.subscribers.append(subscriber)
-            self.call(publisher, "arrived", subscriber.hello_body)
+            self.call(publisher, "connected", subscriber.hello_body)
 
     def _hang_up(self, subscriber, address):
         subscriber.dialled.discard(address)
@@ -225,4 +225,4 @@ class Network:
         if self._severed(subscriber, publisher):
             self.at(self.now_s + REDIAL_S, self._notice_closure, subscriber, publisher)
         else:
-            self.call(publisher, "departed", subscriber.hello_body)
+            self.call(publisher, "disconnected", subscriber.hello_body)

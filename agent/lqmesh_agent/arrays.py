@@ -1,9 +1,10 @@
-"""Names for the array types that both packages pass around."""
+"""Array types, and checks on the matrices that users give, each naming the matrix at fault."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.model import State
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -63,3 +64,9 @@ def as_definite(name: str, value: ArrayLike, size: int) -> Floats:
             f"{name} must be positive definite, but it has the eigenvalue {smallest:.3g}"
         )
     return matrix
+
+
+def plain(vector: Floats) -> State:
+    """Return a vector as it is sent and printed: a list, or a bare float."""
+    values: list[float] = vector.tolist()
+    return values[0] if len(values) == 1 else values

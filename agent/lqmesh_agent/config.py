@@ -6,12 +6,12 @@ from typing import Any, Literal, Self
 from lqmesh_agent.model import Model
 
 NEVER = 2**62
-"""A period that no run reaches."""
+"""A step that no run reaches."""
 
 MAX_LINKS = 4096
 
 StepRange = tuple[int, int]
-"""The periods `start <= k < stop` in which a link counts."""
+"""The steps `start <= k < stop` in which a link counts."""
 
 EventAction = Literal["kill", "leave", "pause", "partition", "tune"]
 
@@ -23,7 +23,7 @@ class Timing:
     period: float
     speed: float | None = 1.0
     """Model seconds per wall second; None is lockstep."""
-    last_period: int = NEVER
+    last_step: int = NEVER
     wait: float = 0.5
     """The part of a paced period for which an agent waits for samples."""
     timeout_s: float = 2.0
@@ -37,22 +37,22 @@ class Timing:
         return 0.0 if self.speed is None else self.period / self.speed
 
     @property
-    def pulse_s(self) -> float:
-        # Ten pulses to a timeout keep a link alive through heavy loss.
+    def heartbeat_s(self) -> float:
+        # Ten heartbeats to a timeout keep a link alive through heavy loss.
         return self.timeout_s / 10
 
 
 @dataclass(frozen=True)
 class Neighbor:
     address: str
-    windows: tuple[StepRange, ...] = ALWAYS
+    schedule: tuple[StepRange, ...] = ALWAYS
 
 
 @dataclass(frozen=True)
 class ScriptedEvent:
-    """Something scripted that befalls this agent at a boundary."""
+    """This agent's share of a scripted event."""
 
-    period: int
+    step: int
     action: EventAction
     duration_s: float = 0.0
     cut_off: tuple[str, ...] = ()
@@ -86,15 +86,14 @@ class AgentConfig:
     run: str = ""
     """The run's name. An agent with none may link to any run."""
     neighbors: tuple[Neighbor, ...] = ()
-    first_period: int = 0
+    first_step: int = 0
     events: tuple[ScriptedEvent, ...] = ()
     heal: bool = False
     faults: Faults | None = None
 
     @property
     def sample_size(self) -> int:
-        """Metropolis weights need each neighbor's degree, which travels as one more coordinate."""
-        return len(self.state) + (self.model.averaging == "metropolis")
+        return self.model.layout(len(self.state)).sample_size
 
     def to_plain(self) -> dict[str, Any]:
         # `asdict` copies deeply, which for a thousand agents delays the start by half a second.
@@ -114,7 +113,7 @@ class AgentConfig:
             "model": Model.from_plain(plain["model"]),
             "timing": Timing(**plain["timing"]),
             "neighbors": tuple(
-                Neighbor(n["address"], tuple((start, stop) for start, stop in n["windows"]))
+                Neighbor(n["address"], tuple((start, stop) for start, stop in n["schedule"]))
                 for n in plain["neighbors"]
             ),
             "events": tuple(

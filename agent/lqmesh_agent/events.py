@@ -1,8 +1,49 @@
-"""Events in words, for logs and views."""
+"""The kinds of event and of ending, and their words in logs and views."""
 
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple, Protocol
 
 from lqmesh_agent.log import printable
+
+
+class Ending(NamedTuple):
+    farewell: str = ""
+    """What the agent tells its neighbors."""
+    ends_run: bool = False
+    """The run is over, and the agent counts among its last."""
+    departs: bool = False
+    """The run goes on without an agent that was part of it."""
+    fails: bool = False
+
+
+ENDINGS = {
+    "finished": Ending("finished", ends_run=True),
+    "halted": Ending("halted", ends_run=True),
+    "diverged": Ending("halted", ends_run=True, fails=True),
+    "left": Ending("left", departs=True),
+    "failed": Ending("left", departs=True, fails=True),
+    # A scripted kill tells the neighbors nothing, so that it looks like a crash.
+    "killed": Ending(departs=True),
+    "vanished": Ending(departs=True),
+    "refused": Ending("refused", fails=True),
+    "crashed": Ending(fails=True),
+}
+
+
+def ending_of(kind: str | None) -> Ending:
+    """Return the row of `ENDINGS`, or a row of no consequences for any other kind of event."""
+    return ENDINGS.get(kind or "", Ending())
+
+
+def is_normal_end(kind: str | None) -> bool:
+    return ending_of(kind).ends_run and not ending_of(kind).fails
+
+
+class EventLog(Protocol):
+    counts: Counter[str]
+
+    def event(self, step: int, kind: str, **detail: Any) -> None: ...
+
 
 _PHRASES = {
     "joined": "joined",

@@ -1,16 +1,65 @@
-"""What an agent is: its plant, its law and its weights. It holds no gain; each agent finds its own."""
+"""An agent's plant, law and cost weights. A model holds no gain: each agent computes its own."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from lqmesh_agent.errors import InputError
 
+State = float | list[float]
+"""A scalar state is a bare float, which keeps the paper's case fast."""
 Vector = tuple[float, ...]
 Matrix = tuple[Vector, ...]
 
 LQ, DIFFUSIVE = "lq", "diffusive"
 WEIGHTS = ("q", "r", "alpha", "Q", "R")
+
+
+class Layout(NamedTuple):
+    """Where each number lies in a sample, and in the extras of a row.
+
+    A sample is the state less its offset and then, for Metropolis weights, the sender's degree.
+    The extras are the input where no formula gives it, a unicycle's heading, and that degree.
+    """
+
+    state_size: int
+    input_size: int
+    has_heading: bool
+    has_degree: bool
+
+    @property
+    def sample_size(self) -> int:
+        return self.state_size + self.has_degree
+
+    def join_samples(self, states: list[list[float]], degrees: list[float]) -> list[list[float]]:
+        if not self.has_degree:
+            return states
+        return [[*state, degree] for state, degree in zip(states, degrees, strict=True)]
+
+    def split_samples(self, samples: list[list[float]]) -> tuple[list[list[float]], list[float]]:
+        """Return the states, and the degrees if there are any."""
+        if not self.has_degree:
+            return samples, []
+        return [sample[:-1] for sample in samples], [sample[-1] for sample in samples]
+
+    def extras(self, inputs: list[float], heading: float, degree: float) -> list[float]:
+        return inputs[self.inputs] + [heading] * self.has_heading + [degree] * self.has_degree
+
+    @property
+    def inputs(self) -> slice:
+        return slice(self.input_size)
+
+    @property
+    def heading(self) -> int:
+        return self.input_size
+
+    @property
+    def degree(self) -> int:
+        return self.input_size + self.has_heading
+
+    @property
+    def extra_size(self) -> int:
+        return self.degree + self.has_degree
 
 
 @dataclass(frozen=True)
@@ -48,7 +97,7 @@ class Model:
 
     @cached_property
     def _hash(self) -> int:
-        """Worked out once, since a hundred thousand agents may share this one object."""
+        """The hash, computed once, since a hundred thousand agents may share this one object."""
         return hash(tuple(getattr(self, field.name) for field in fields(self)))
 
     @property
@@ -68,10 +117,9 @@ class Model:
     def input_size(self, state_size: int) -> int:
         return len(self.B[0]) if self.B else state_size
 
-    def extra_size(self, state_size: int) -> int:
-        """Return how many more numbers a row holds: an opaque input, a heading, then a degree."""
+    def layout(self, state_size: int) -> Layout:
         inputs = self.is_opaque * self.input_size(state_size)
-        return inputs + (self.kind == "unicycle") + (self.averaging == "metropolis")
+        return Layout(state_size, inputs, self.kind == "unicycle", self.averaging == "metropolis")
 
     def tuned(self, weights: dict[str, Any]) -> Self:
         """Return the model with new weights. A new q or r replaces a Q or R."""
@@ -91,7 +139,7 @@ class Model:
 
 
 _DEFAULTS = {field.name: field.default for field in fields(Model)} | dict.fromkeys(WEIGHTS[:3])
-"""The scalar weights have none here, since they are always told."""
+"""q, r and alpha have no default here, so that `to_plain` always gives them."""
 
 
 def _frozen(value: Any) -> Any:
@@ -107,7 +155,3 @@ def are_weights(value: Any) -> bool:
         return name in WEIGHTS[:3] and type(weight) is float and 0 < weight <= 1e150
 
     return isinstance(value, dict) and all(fits(*item) for item in value.items())
-
-
-State = float | list[float]
-"""A scalar state is a bare float, which keeps the paper's case fast."""

@@ -12,6 +12,7 @@ from lqmesh.loading.scenario_file import naming, plain_data, read_toml
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.dynamics.hardware import MeasuredDynamics
 from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.events import ENDINGS
 from lqmesh_agent.messages.actions import Exit
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.signals import StopSignals
@@ -56,22 +57,23 @@ class Agent:
 
     def _run(self) -> None:
         try:
-            self._exit = self._runtime.run()
+            result = self._runtime.run()
+            self._exit = Exit(result["ending"], result["reason"])
         except Exception as error:
             self._exit = Exit("failed", repr(error))
 
     @property
     def running(self) -> bool:
         """False once the run is over. Raises RunError if the agent was refused or has failed."""
-        if self._exit and self._exit.ending in ("refused", "failed"):
+        if self._exit and ENDINGS[self._exit.ending].fails:
             raise RunError(f"agent {self._settings.config.id}: {self._exit.reason}")
         return self._exit is None
 
     @property
     def neighbors(self) -> list[str]:
-        return self._runtime.neighbors
+        return list(self._runtime.commands.status()["neighbors"])
 
     def update(self, state: ArrayLike) -> Floats:
         """Return the input for a measured state, without waiting. Outside the run it is zero."""
         u = self._dynamics.feed(state) if self.running else None
-        return np.zeros(self._dynamics.controller.input_size) if u is None else u
+        return np.zeros(self._dynamics.input_size) if u is None else u

@@ -1,4 +1,4 @@
-"""How each kind of agent moves while it holds a reference, for many agents and times at once."""
+"""How each kind of agent moves while it tracks a reference, for many agents and times at once."""
 
 import functools
 import math
@@ -26,15 +26,28 @@ class ClosedLoop:
     def gains(self) -> dict[str, Any]:
         return {}
 
-    def demand(self, state: Floats, held: Floats) -> Floats:
+    def demand(self, state: Floats, reference: Floats) -> Floats:
         """Return the input that the law asks for, before any limit."""
         raise NotImplementedError
 
-    def input(self, state: Floats, held: Floats) -> Floats:
-        return limited(self._model, self.demand(state, held))
+    def input(self, state: Floats, reference: Floats) -> Floats:
+        return limited(self._model, self.demand(state, reference))
 
-    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+    def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         raise NotImplementedError
+
+    def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
+        """For integrators with no limit, return c(τ) and its derivative in x(τ) = x + c(τ)·pull."""
+        raise NotImplementedError
+
+    def step_matrices(self, size: int, period: float) -> tuple[Floats, Floats]:
+        """Return M and N in x(T) = M·x + N·pull, if no input reaches its limit."""
+        return np.eye(size), self.progress(np.array(period))[0] * np.eye(size)
+
+
+def tracking_progress(gain: Floats | float, after_s: Floats | float) -> Floats:
+    """Return 1 − e^(gτ), the part of the way to its reference that an integrator has covered."""
+    return np.asarray(-np.expm1(gain * after_s))
 
 
 def limited(model: Model, inputs: Floats) -> Floats:
@@ -60,20 +73,23 @@ class IntegratorLoop(ClosedLoop):
     def gains(self) -> dict[str, Any]:
         return {"gain": self._gain}
 
-    def demand(self, state: Floats, held: Floats) -> Floats:
-        return self._gain * (state - held)
+    def demand(self, state: Floats, reference: Floats) -> Floats:
+        return self._gain * (state - reference)
 
-    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
-        held, times = held[..., None, :], after_s[:, None]
-        error = state[..., None, :] - held
+    def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
+        return tracking_progress(self._gain, after_s), self.pace * np.exp(self._gain * after_s)
+
+    def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
+        reference, times = reference[..., None, :], after_s[:, None]
+        error = state[..., None, :] - reference
         if not self._model.input_limit:
-            return held + np.exp(self._gain * times) * error
+            return reference + np.exp(self._gain * times) * error
         limit = np.array(self._model.input_limit)
         unicycle = self._model.kind == "unicycle"
         distance = np.linalg.norm(error, axis=-1, keepdims=True) if unicycle else np.abs(error)
         at_limit_s = np.clip(distance / limit - 1 / self.pace, 0, times)
         direction = error / np.where(distance > 0, distance, 1)
-        result: Floats = held + np.exp(self._gain * (times - at_limit_s)) * (
+        result: Floats = reference + np.exp(self._gain * (times - at_limit_s)) * (
             error - direction * limit * at_limit_s
         )
         return result
@@ -82,11 +98,14 @@ class IntegratorLoop(ClosedLoop):
 class DiffusiveLoop(ClosedLoop):
     """The classic sampled law, which holds the input u = k·Σ(xⱼ − xᵢ) itself."""
 
-    def demand(self, state: Floats, held: Floats) -> Floats:
-        return self._model.coupling * np.broadcast_to(held, state.shape)
+    def demand(self, state: Floats, reference: Floats) -> Floats:
+        return self._model.coupling * np.broadcast_to(reference, state.shape)
 
-    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
-        return state[..., None, :] + after_s[:, None] * self.input(state, held)[..., None, :]
+    def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
+        return self._model.coupling * after_s, np.full_like(after_s, self._model.coupling)
+
+    def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
+        return state[..., None, :] + after_s[:, None] * self.input(state, reference)[..., None, :]
 
 
 class LinearLoop(ClosedLoop):
@@ -107,8 +126,12 @@ class LinearLoop(ClosedLoop):
     def gains(self) -> dict[str, Any]:
         return {"K1": self._k1.tolist(), "K2": self._k2.tolist()}
 
-    def demand(self, state: Floats, held: Floats) -> Floats:
-        return state @ self._k1.T + held @ self._k2.T
+    def demand(self, state: Floats, reference: Floats) -> Floats:
+        return state @ self._k1.T + reference @ self._k2.T
+
+    def step_matrices(self, size: int, period: float) -> tuple[Floats, Floats]:
+        (phi,), (psi,) = self.transitions(np.array([period]))
+        return phi + psi, psi
 
     def transitions(self, after_s: Floats) -> tuple[Floats, Floats]:
         """Return Φ and Ψ in x(τ) = Φ·x + Ψ·a for each time, if no input is clipped."""
@@ -116,38 +139,38 @@ class LinearLoop(ClosedLoop):
             self._transitions[key] = discretize(self._closed, self._b @ self._k2, after_s)
         return self._transitions[key]
 
-    def move(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
-        moved = self._move_freely(state, held, after_s)
+    def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
+        moved = self._move_freely(state, reference, after_s)
         if self._model.input_limit and after_s.max() > 0:
-            for index in np.argwhere(self._may_clip(state, held, float(after_s.max()))):
+            for index in np.argwhere(self._may_clip(state, reference, float(after_s.max()))):
                 place = tuple(index)
-                moved[place] = self._move_clipped(state[place], held[place], after_s)
+                moved[place] = self._move_clipped(state[place], reference[place], after_s)
         return moved
 
-    def _move_freely(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+    def _move_freely(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         phi, psi = self.transitions(after_s)
         moved: Floats = np.einsum("tij,...j->...ti", phi, state) + np.einsum(
-            "tij,...j->...ti", psi, held
+            "tij,...j->...ti", psi, reference
         )
         return moved
 
-    def _may_clip(self, state: Floats, held: Floats, span_s: float) -> Any:
+    def _may_clip(self, state: Floats, reference: Floats, span_s: float) -> Any:
         """Screen on a grid so fine that an input cannot gain the last tenth between points."""
         points = 4 + math.ceil(8 * self.pace * span_s)
-        known = np.isfinite(state + held).all(axis=-1)
+        known = np.isfinite(state + reference).all(axis=-1)
         if points > MAX_SCREENING_POINTS:
             return known
-        path = self._move_freely(state, held, np.linspace(0, span_s, points))
-        near = np.abs(self.demand(path, held[..., None, :])) > 0.9 * np.array(
+        path = self._move_freely(state, reference, np.linspace(0, span_s, points))
+        near = np.abs(self.demand(path, reference[..., None, :])) > 0.9 * np.array(
             self._model.input_limit
         )
         return known & near.any(axis=(-1, -2))
 
-    def _move_clipped(self, state: Floats, held: Floats, after_s: Floats) -> Floats:
+    def _move_clipped(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         from scipy.integrate import solve_ivp
 
         def slope(_: float, x: Floats) -> Floats:
-            result: Floats = self._a @ x + self._b @ self.input(x, held)
+            result: Floats = self._a @ x + self._b @ self.input(x, reference)
             return result
 
         span = (0.0, float(after_s.max()))
@@ -172,7 +195,7 @@ def cost_weights(model: Model, state_size: int) -> tuple[Floats, Floats]:
 
 
 def closed_loop_of(model: Model) -> ClosedLoop:
-    """Return the flow under the model's built-in law. Offsets play no part in it."""
+    """Return the closed loop under the model's built-in law. Offsets play no part in it."""
     return _closed_loop_of(replace(model, offset=(), heading=0.0, waypoints=()))
 
 

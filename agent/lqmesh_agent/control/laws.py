@@ -1,67 +1,59 @@
-"""An agent's law, whichever it is: what to hold at a boundary, and the input in between."""
+"""An agent's law: the reference that it takes at a boundary, and its input until the next."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.control import closed_loop
-from lqmesh_agent.control.paths import on_path
-from lqmesh_agent.model import DIFFUSIVE, Model, State
+from lqmesh_agent.control import averaging
+from lqmesh_agent.control.closed_loop import closed_loop_of, limited
+from lqmesh_agent.model import DIFFUSIVE, Model
 
 
-def plain(vector: Floats) -> State:
-    values: list[float] = vector.tolist()
-    return values[0] if len(values) == 1 else values
+class Boundary(NamedTuple):
+    """What a law knows at one boundary."""
+
+    step: int
+    state: Floats
+    x: Floats
+    """The state less its offset, as the samples are."""
+    ids: list[str]
+    samples: list[list[float]]
+    weights: list[float]
 
 
-class Controller:
-    def __init__(self, model: Model, size: int, law: plugins.Law | None = None) -> None:
-        self.model = model
-        self.input_size = model.input_size(size)
-        self.law = law or (
-            plugins.load(model.law, model.law_options, plugins.Law) if model.has_own_law else None
-        )
-        self.flow = None if self.law else closed_loop.closed_loop_of(model)
-        self._size = size
+class BuiltInLaw:
+    """The paper's tracker of the average, or the diffusive law, whose reference is the pull."""
+
+    def __init__(self, model: Model) -> None:
+        self._diffusive = model.law == DIFFUSIVE
+        self.loop = closed_loop_of(model)
+        self.input = self.loop.input
+
+    def reference(self, now: Boundary) -> Floats:
+        pull = np.array(averaging.pull(now.x.tolist(), now.samples, now.weights))
+        return pull if self._diffusive else now.state + pull
+
+
+class UserLaw:
+    def __init__(self, model: Model, size: int) -> None:
+        self._law: plugins.Law = plugins.load(model.law, model.law_options, plugins.Law)
+        self._model = model
         self._offset = np.array(model.offset or (0.0,) * size)
 
-    def describe(self) -> dict[str, Any]:
-        return {"model": self.model.to_plain()} | (self.flow.gains() if self.flow else {})
+    def reference(self, now: Boundary) -> Floats:
+        # Sorted, so that the order in which links came up cannot reach the law.
+        neighbors = np.array(sorted(now.samples), float).reshape(-1, len(now.x))
+        return plugins.as_vector(self._law.hold(now.x, neighbors), len(now.x), "the law's hold()")
 
-    def sample(self, state: Floats, degree: int) -> State:
-        """Return what the neighbors get: the state less its offset, and for Metropolis a degree."""
-        aligned = state - self._offset
-        return plain(
-            np.append(aligned, degree) if self.model.averaging == "metropolis" else aligned
-        )
+    def input(self, state: Floats, reference: Floats) -> Floats:
+        demand = self._law.input(state - self._offset, reference.copy())
+        size = self._model.input_size(len(state))
+        return limited(self._model, plugins.as_vector(demand, size, "the law's input()"))
 
-    def hold(self, state: Floats, degree: int, samples: list[Any], end_s: float) -> Floats:
-        """Return what to hold until model time `end_s`. `degree` is the one that was published."""
-        model, size = self.model, self._size
-        if model.waypoints:
-            return on_path(model, np.array(end_s))
-        metropolis = model.averaging == "metropolis"
-        # Sorted, so that the order in which links came up cannot reach a user's law.
-        rows = np.array(sorted(samples), float).reshape(len(samples), size + metropolis)
-        aligned = state - self._offset
-        if self.law:
-            return plugins.as_vector(
-                self.law.hold(aligned, rows[:, :size]), size, "the law's hold()"
-            )
-        weights: Any = 1.0 if model.law == DIFFUSIVE else 1 / (1 + len(rows))
-        if metropolis:
-            weights = 1 / (1 + np.maximum(rows[:, size:], max(degree, len(rows))))
-        pull = np.array([math.fsum(column) for column in (weights * (rows[:, :size] - aligned)).T])
-        return pull if model.law == DIFFUSIVE else state + pull
 
-    def input(self, state: Floats, held: Floats) -> Floats:
-        if self.flow:
-            return self.flow.input(state, held)
-        assert self.law
-        demand = self.law.input(state - self._offset, held.copy())
-        return closed_loop.limited(
-            self.model, plugins.as_vector(demand, self.input_size, "the law's input()")
-        )
+def describe(model: Model) -> dict[str, Any]:
+    """Return a model and its gains, as an agent reports them."""
+    gains = {} if model.has_own_law else closed_loop_of(model).gains()
+    return {"model": model.to_plain()} | gains

@@ -1,4 +1,10 @@
-"""Every simulated agent but the paper's plain one: limits, offsets, leaders, plants and laws."""
+"""The stages of a step that simulated and real plants share.
+
+    send → weights → law → plant → row
+
+`sample` is the first. `_reference` runs the next two. A subclass moves the plant, and the
+protocol records the row from `state`, the reference and `extras`.
+"""
 
 import math
 from typing import Any
@@ -6,51 +12,62 @@ from typing import Any
 import numpy as np
 
 from lqmesh_agent import plugins
-from lqmesh_agent.arrays import Floats
-from lqmesh_agent.control.laws import Controller, plain
+from lqmesh_agent.arrays import Floats, plain
+from lqmesh_agent.control import laws
+from lqmesh_agent.control.averaging import sample_weights
+from lqmesh_agent.control.paths import on_path
 from lqmesh_agent.dynamics.interface import Dynamics, PlantFailure
 from lqmesh_agent.model import Model, State
 
 
 class ControlledDynamics(Dynamics):
-    """What simulated and real plants share: the controller, and the state at the boundary."""
-
     def __init__(self, model: Model, state: tuple[float, ...], period: float) -> None:
-        self.x = np.array(state)
-        self.state = plain(self.x)
+        self.model = model
+        self.input_size = model.input_size(len(state))
         self.heading = np.array(model.heading)
-        self.controller = Controller(model, len(state))
+        self.set_state(np.array(state))
+        self._law = laws.UserLaw(model, len(state)) if model.has_own_law else laws.BuiltInLaw(model)
+        self._layout = model.layout(len(state))
+        self._offset = np.array(model.offset or (0.0,) * len(state))
         self._period = period
-        self._end_s = 0.0
-        self._degree = 0
+        self._step = self._degree = 0
         self._previous_degree: int | None = None
 
-    def sample(self, period_index: int, degree: int) -> State:
-        # A link may yet be evicted at this boundary, so the last step's degree is what both
-        # ends of each link can count on.
+    def set_state(self, x: Floats) -> None:
+        self.x, self.state = x, plain(x)
+
+    def sample(self, step: int, degree: int) -> State:
+        # A link may yet be evicted at this boundary, so the agent publishes the last step's
+        # degree, which both ends of each link can rely on.
         self._degree = degree if self._previous_degree is None else self._previous_degree
-        self._end_s = (period_index + 1) * self._period
-        self._note()
-        return self.controller.sample(self.x, self._degree)
+        self._step = step
+        self._set_extras()
+        aligned = self.x - self._offset
+        return plain(np.append(aligned, self._degree) if self._layout.has_degree else aligned)
 
-    def tune(self, weights: dict[str, Any]) -> None:
-        old = self.controller
-        self.controller = Controller(old.model.tuned(weights), len(self.x), old.law)
-
-    def describe(self) -> dict[str, Any]:
-        return self.controller.describe()
-
-    def _note(self, u: Floats | None = None) -> None:
-        """Set the row's extras, with the input at the boundary once that is known."""
-        model = self.controller.model
-        inputs = [math.nan] * self.controller.input_size if u is None else u.tolist()
-        self.extras = inputs if model.is_opaque else []
-        self.extras += [float(self.heading)] * (model.kind == "unicycle")
-        self.extras += [float(self._degree)] * (model.averaging == "metropolis")
-
-    def _hold(self, samples: list[Any]) -> Floats:
+    def _reference(self, samples: list[Any], ids: list[str]) -> Floats:
         self._previous_degree = len(samples)
+        if self.model.waypoints:
+            return on_path(self.model, np.array((self._step + 1) * self._period))
+        rows = [sample if isinstance(sample, list) else [sample] for sample in samples]
+        states, degrees = self._layout.split_samples(rows)
+        weights = sample_weights(self.model, len(rows), self._degree, degrees)
+        now = laws.Boundary(self._step, self.x, self.x - self._offset, ids, states, weights)
         try:
-            return self.controller.hold(self.x, self._degree, samples, self._end_s)
+            return self._law.reference(now)
         except Exception as error:
             raise PlantFailure(f"its law raised {plugins.explain(error)}") from None
+
+    def tune(self, weights: dict[str, Any]) -> None:
+        model = self.model.tuned(weights)
+        if not model.has_own_law:
+            self._law = laws.BuiltInLaw(model)
+        self.model = model
+
+    def describe(self) -> dict[str, Any]:
+        return laws.describe(self.model)
+
+    def _set_extras(self, u: Floats | None = None) -> None:
+        """Set the row's extras, with the input at the boundary once that is known."""
+        inputs = [math.nan] * self.input_size if u is None else u.tolist()
+        self.extras = self._layout.extras(inputs, float(self.heading), float(self._degree))

@@ -6,9 +6,8 @@ from time import monotonic
 from typing import Any
 
 from lqmesh_agent import plugins
-from lqmesh_agent.arrays import Floats
+from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.control.laws import plain
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.log import log
@@ -25,36 +24,34 @@ class MeasuredDynamics(ControlledDynamics):
         super().__init__(config.model, config.state, config.timing.period)
         self.watch_s = config.model.timeout / 10
         self._latest = self.x
-        self._held: Floats | None = None
+        self._tracked: Floats | None = None
         self._fed_s = monotonic()
         self._failure: str | None = None
 
     def feed(self, measured: Any) -> Floats | None:
         """Take a measurement, and return the input for it once there is a reference."""
         self._latest = x = plugins.as_vector(measured, len(self.x), "the state")
-        self._fed_s, held = monotonic(), self._held
-        return None if held is None else self.controller.input(x, held)
+        self._fed_s, reference = monotonic(), self._tracked
+        return None if reference is None else self._law.input(x, reference)
 
-    def sample(self, period_index: int, degree: int) -> State:
-        self.x = self._latest
-        self.state = plain(self.x)
-        return super().sample(period_index, degree)
+    def sample(self, step: int, degree: int) -> State:
+        self.set_state(self._latest)
+        return super().sample(step, degree)
 
-    def step(self, samples: list[Any]) -> State:
-        self._held = held = self._hold(samples)
-        if self.controller.flow:  # a user's law may have a memory, which a second call would upset
-            self._note(self.controller.input(self.x, held))
-        self.x = self._latest
-        self.state = plain(self.x)
-        return plain(held)
+    def advance(self, samples: list[Any], ids: list[str]) -> State:
+        self._tracked = reference = self._reference(samples, ids)
+        if not self.model.has_own_law:  # a second call would upset a law that has a memory
+            self._set_extras(self._law.input(self.x, reference))
+        self.set_state(self._latest)
+        return plain(reference)
 
     def failure(self, now_s: float) -> str | None:
-        timeout_s = self.controller.model.timeout
+        timeout_s = self.model.timeout
         if self._failure is None and now_s > self._fed_s + timeout_s:
             self._failure = f"its plant hangs: no state has come for {timeout_s:g} s"
         return self._failure
 
-    def forgive(self, now_s: float) -> None:
+    def reset_watchdog(self, now_s: float) -> None:
         self._fed_s = max(self._fed_s, now_s)
 
 
@@ -70,21 +67,20 @@ class HardwareDynamics(MeasuredDynamics):
         if self._failure:
             self.close()
             raise InputError(self._failure)
-        self.x = self._latest
-        self.state = plain(self.x)
+        self.set_state(self._latest)
 
     def close(self) -> None:
         if self._stopping.is_set():
             return
         self._stopping.set()
-        timeout_s = self.controller.model.timeout
+        timeout_s = self.model.timeout
         self._loop.join(max(0.0, self._fed_s + timeout_s - monotonic()))
-        if self._loop.is_alive():  # stuck in the driver, so it cannot stop the plant itself
+        if self._loop.is_alive():  # the thread is stuck in the driver, and cannot stop the plant
             _background(self._stop_plant).join(timeout_s)
 
     def _run(self) -> None:
         """Make every call to the driver from this one thread, as most drivers expect."""
-        model = self.controller.model
+        model = self.model
         try:
             self._plant = plant = plugins.load(
                 str(model.driver), model.driver_options, plugins.Plant

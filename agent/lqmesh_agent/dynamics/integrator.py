@@ -1,9 +1,10 @@
 """The paper's agent, in plain floats: its process needs no numpy."""
 
-from math import exp, fsum
+from math import exp
 from typing import Any
 
 from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.control.averaging import mean
 from lqmesh_agent.control.gain import tracking_gain
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.model import Model, State
@@ -18,15 +19,14 @@ class Integrator(Dynamics):
         self._period = config.timing.period
         self._solve(config.model)
 
-    def sample(self, period_index: int, degree: int) -> State:
+    def sample(self, step: int, degree: int) -> State:
         state: State = self.state
         return state
 
-    def step(self, samples: list[Any]) -> State:
+    def advance(self, samples: list[Any], ids: list[str]) -> State:
         state = self.state
         samples.append(state)
-        # fsum rounds once, so the order of the neighbors cannot change a single bit.
-        reference = fsum(samples) / len(samples)
+        reference = mean(samples)
         self.state = reference + self._decay * (state - reference)
         return reference
 
@@ -44,8 +44,8 @@ class Integrator(Dynamics):
 class VectorIntegrator(Integrator):
     """One integrator for each coordinate."""
 
-    def step(self, samples: list[Any]) -> State:
+    def advance(self, samples: list[Any], ids: list[str]) -> State:
         samples.append(self.state)
-        reference = [fsum(column) / len(samples) for column in zip(*samples, strict=True)]
+        reference = [mean(column) for column in zip(*samples, strict=True)]
         self.state = [a + self._decay * (x - a) for x, a in zip(self.state, reference, strict=True)]
         return reference

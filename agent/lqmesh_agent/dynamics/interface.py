@@ -1,4 +1,4 @@
-"""What the protocol controls, and the paper's own agent, which needs no numpy."""
+"""What the protocol asks of an agent's dynamics."""
 
 from math import inf
 from typing import Any
@@ -13,7 +13,7 @@ class PlantFailure(Exception):
 
 
 class Diverged(PlantFailure):
-    """The whole run is lost."""
+    """The whole run must stop."""
 
     def __str__(self) -> str:
         return f"the run diverges: its state has passed {DIVERGENCE:g}; see `lqmesh analyze`"
@@ -22,20 +22,20 @@ class Diverged(PlantFailure):
 class Dynamics:
     state: Any
     extras: list[float] | None = None
-    """More numbers for the present row: see `Model.extra_size`."""
+    """More numbers for the present row: see `model.Layout`."""
     watch_s = inf
     """How often to ask for a `failure`."""
 
-    def sample(self, period_index: int, degree: int) -> State:
+    def sample(self, step: int, degree: int) -> State:
         """Fix the state of this boundary, and return what the neighbors get of it."""
         raise NotImplementedError
 
-    def step(self, samples: list[Any]) -> State:
-        """Move through one period on the neighbors' samples, and return what was held."""
+    def advance(self, samples: list[Any], ids: list[str]) -> State:
+        """Move through one period on the samples of the neighbors `ids`; return the reference."""
         raise NotImplementedError
 
     def tune(self, weights: dict[str, Any]) -> None:
-        """Take new weights and recompute the gain, or raise InputError and keep the old."""
+        """Take new cost weights and recompute the gain, or raise InputError and keep the old."""
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
@@ -45,8 +45,8 @@ class Dynamics:
     def failure(self, now_s: float) -> str | None:
         return None
 
-    def forgive(self, now_s: float) -> None:
-        """Do not blame the plant for a time in which the whole process stood still."""
+    def reset_watchdog(self, now_s: float) -> None:
+        """Do not count a time in which the whole process stood still against the plant."""
 
     def close(self) -> None:
         """Stop the plant safely."""

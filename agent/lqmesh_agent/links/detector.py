@@ -1,11 +1,12 @@
-"""Failure detection: what a link's silence, or its closed connection, comes to mean in time."""
+"""When a link is evicted: after a silence, or after its connection has closed."""
 
 import math
 from collections.abc import Callable
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER, Timing
-from lqmesh_agent.links.link import Link, Phase
+from lqmesh_agent.links.lifecycle import Phase, Trigger
+from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 
 RECONNECT_GRACE_S = 0.5
@@ -17,7 +18,7 @@ class Detector:
         self,
         timing: Timing,
         neighborhood: Neighborhood,
-        position: StepClock,
+        clock: StepClock,
         slack_s: Callable[[], float],
     ) -> None:
         self.slack_s = slack_s
@@ -26,46 +27,52 @@ class Detector:
         paced_grace_s = 0.4 * timing.wait * timing.wall_period_s or math.inf
         self._grace_s = min(RECONNECT_GRACE_S, timing.timeout_s, paced_grace_s)
         self._neighborhood = neighborhood
-        self._position = position
+        self._clock = clock
 
     def check(self, link: Link, now_s: float) -> None:
         """Act on whichever of the link's deadlines has passed."""
-        neighborhood = self._neighborhood
-        if neighborhood.links.get(link.address) is not link:
-            return  # forgotten through the check of another
-        if now_s >= link.give_up_s:
-            neighborhood.give_up(link, now_s)
+        if link.life.phase is Phase.GONE:
+            return  # the check of another link has removed it
+        if now_s >= link.liveness.give_up_s:
+            self._neighborhood.give_up(link, now_s)
         elif now_s >= self.closure_deadline_s(link):
-            link.presumed_dead = link.phase is Phase.LIVE and not link.may_reconnect
-            neighborhood.evict(link, "closed", now_s)
-            neighborhood.links.clear_closure(link)
-            if not link.wanted:
-                neighborhood.forget(link)
-        elif link.phase is Phase.OFFERED:
-            if self._outlasts_timeout(now_s - link.since_s):
-                neighborhood.restart(link, now_s)
+            self._on_closure(link, now_s)
+        elif link.life.phase is Phase.OFFERED:
+            if self._outlasts_timeout(now_s - link.liveness.handshake_s):
+                self._neighborhood.apply(link, Trigger.SILENCE, now_s)
         elif self._outlasts_timeout(now_s - link.heard_s):
-            if link.phase is Phase.LIVE:
-                neighborhood.evict(link, "timeout", now_s)
-            if link.presumed_dead or not (link.wanted or (link.connected and link.end == NEVER)):
-                neighborhood.forget(link)
-            elif link.may_reconnect or not link.connected:
-                neighborhood.redial(link, now_s)
+            self._on_silence(link, now_s)
+
+    def _on_closure(self, link: Link, now_s: float) -> None:
+        neighborhood = self._neighborhood
+        link.liveness.presume_dead(link.life.is_up and not link.peer.may_reconnect)
+        neighborhood.apply(link, Trigger.CLOSED, now_s)
+        neighborhood.links.clear_closure(link)
+        if not link.life.wanted:
+            neighborhood.apply(link, Trigger.DECLINED, now_s)
+
+    def _on_silence(self, link: Link, now_s: float) -> None:
+        neighborhood, life, peer = self._neighborhood, link.life, link.peer
+        if life.is_up:
+            neighborhood.apply(link, Trigger.SILENCE, now_s)
+        may_return = life.wanted or (peer.connected and life.end == NEVER)
+        if link.liveness.presumed_dead or not may_return:
+            neighborhood.apply(link, Trigger.DECLINED, now_s)
+        elif peer.may_reconnect or not peer.connected:
+            neighborhood.apply(link, Trigger.SILENCE, now_s)
 
     def closure_deadline_s(self, link: Link) -> float:
-        if link.closed_s is None:
+        closed_s = link.liveness.closed_s
+        if closed_s is None:
             return math.inf
-        expected = link.until <= self._position.period
-        return link.closed_s + (self._grace_s if link.may_reconnect and not expected else 0.0)
+        expected = link.life.until <= self._clock.step
+        return closed_s + (self._grace_s if link.peer.may_reconnect and not expected else 0.0)
 
-    def forgive(self, stall_s: float, now_s: float) -> None:
-        """Do not blame the neighbors for a time in which this agent was not listening."""
+    def discount(self, stall_s: float, now_s: float) -> None:
+        """Do not count a time in which this agent was not listening as its neighbors' silence."""
         for link in self._neighborhood.links.values():
-            link.heard_s = min(now_s, link.heard_s + stall_s)
-            link.since_s = min(now_s, link.since_s + stall_s)
-            link.give_up_s += stall_s
-            if link.closed_s is not None:
-                link.closed_s = min(now_s, link.closed_s + stall_s)
+            link.liveness.postpone(stall_s, link.buffer.last_sample_s, now_s)
 
     def _outlasts_timeout(self, seconds: float) -> bool:
+        # The slack costs a system call, so it is asked for last.
         return seconds > self._timeout_s and seconds > self._timeout_s + self.slack_s()

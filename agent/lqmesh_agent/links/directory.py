@@ -12,10 +12,10 @@ class Directory(dict[str, Link]):
 
     def __init__(self, layout: SampleLayout) -> None:
         self.by_prefix: dict[bytes, Link] = {}
-        """By what their peer's samples start with."""
+        """By the bytes with which the peer's samples start."""
         self.by_incarnation: dict[int, Link] = {}
         self.closed: list[Link] = []
-        """Those whose connection has closed, and may yet come back."""
+        """The links whose connection has closed, and may yet come back."""
         self.known_as: Callable[[str], str] = str
         """Maps an address to the spelling under which it was dialled: a name, or its number."""
         self._layout = layout
@@ -23,32 +23,33 @@ class Directory(dict[str, Link]):
     def at(self, address: str) -> Link | None:
         return self.get(self.known_as(address))
 
-    def mark_connected(self, link: Link, peer: Hello) -> None:
+    def mark_connected(self, link: Link, hello: Hello) -> None:
         self._unlist(link)
-        link.peer, link.connected = peer, True
-        self.by_prefix[self._layout.prefix(peer)] = self.by_incarnation[peer.incarnation] = link
+        link.peer.connect(hello)
+        self.by_prefix[self._layout.prefix(hello)] = self.by_incarnation[hello.incarnation] = link
 
-    def mark_closed(self, peer: Hello, now_s: float) -> Link | None:
+    def mark_closed(self, hello: Hello, now_s: float) -> Link | None:
         """Return the link whose connection said this hello, unless a newer one has replaced it."""
-        link = self.by_incarnation.get(peer.incarnation)
-        if link is None or link.peer != peer:
+        link = self.by_incarnation.get(hello.incarnation)
+        if link is None or link.peer.hello != hello:
             return None
         self.clear_closure(link)
-        link.connected, link.closed_s = False, now_s
+        link.peer.disconnect()
+        link.liveness.set_closed(now_s)
         self.closed.append(link)
         return link
 
     def clear_closure(self, link: Link) -> None:
-        if link.closed_s is not None:
-            link.closed_s = None
+        if link.liveness.closed_s is not None:
+            link.liveness.set_closed(None)
             self.closed.remove(link)
 
     def remove(self, link: Link) -> None:
-        del self[link.address]
+        del self[link.peer.address]
         self._unlist(link)
 
     def _unlist(self, link: Link) -> None:
         self.clear_closure(link)
-        if link.peer:
-            self.by_prefix.pop(self._layout.prefix(link.peer), None)
-            self.by_incarnation.pop(link.peer.incarnation, None)
+        if hello := link.peer.hello:
+            self.by_prefix.pop(self._layout.prefix(hello), None)
+            self.by_incarnation.pop(hello.incarnation, None)

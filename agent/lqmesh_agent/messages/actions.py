@@ -1,7 +1,7 @@
-"""What the protocol asks its host to do."""
+"""What the protocol asks the runtime to do."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from lqmesh_agent.config import ScriptedEvent
 
@@ -17,16 +17,14 @@ class HangUp(NamedTuple):
 class Notice(NamedTuple):
     """A change worth a line in the log."""
 
-    period: int
+    step: int
     kind: str
     detail: dict[str, Any]
 
 
-Ending = Literal["finished", "left", "halted", "killed", "refused", "failed", "diverged"]
-
-
 class Exit(NamedTuple):
-    ending: Ending
+    ending: str
+    """A key of `events.ENDINGS`."""
     reason: str = ""
 
 

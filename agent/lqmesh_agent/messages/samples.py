@@ -16,7 +16,7 @@ NO_CLOCK = -1.0
 
 
 class SampleLayout:
-    """The numbers of a sample: its period, the sender's clock and the state."""
+    """The numbers of a sample: its step, the sender's clock and the state."""
 
     def __init__(self, state_size: int) -> None:
         self._numbers = numbers = Struct(f"<Qd{state_size}d")
@@ -31,7 +31,7 @@ class SampleLayout:
         body = wire.pack([wire.VERSION, *sender[:3], bytes(-self.offset)])
         return wire.sample_topic(sender.incarnation) + body[: self.offset]
 
-    def complaint(self, frame: bytes) -> wire.BadMessage:
+    def fault(self, frame: bytes) -> wire.BadMessage:
         """Say what is wrong with a sample that has no neighbor's prefix."""
         if len(frame) > wire.MAX_FRAME_BYTES:
             return wire.BadMessage("oversized")
@@ -42,9 +42,9 @@ class SampleLayout:
         fits = isinstance(numbers, bytes) and len(numbers) == self._numbers.size
         return wire.BadMessage("foreign" if fits else "malformed")
 
-    def _pack_vector(self, period: int, clock: float, state: list[float]) -> bytes:
-        return self._numbers.pack(period, clock, *state)
+    def _pack_vector(self, step: int, clock: float, state: list[float]) -> bytes:
+        return self._numbers.pack(step, clock, *state)
 
     def _unpack_vector(self, frame: bytes, offset: int) -> tuple[int, float, list[float]]:
-        period, clock, *state = self._numbers.unpack_from(frame, offset)
-        return period, clock, state
+        step, clock, *state = self._numbers.unpack_from(frame, offset)
+        return step, clock, state

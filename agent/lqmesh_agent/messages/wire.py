@@ -24,7 +24,7 @@ REPLY_TOPIC = b"R"
 
 
 class BadMessage(Exception):
-    """A peer's fault, never ours. Its one argument names the counter to raise."""
+    """A fault of the sender. Its one argument names the counter to raise."""
 
 
 class Hello(NamedTuple):
@@ -42,7 +42,7 @@ class Hello(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
-    """One end's whole view of a link. Any pulse repairs the loss of those before it."""
+    """One end's whole view of a link. Any heartbeat repairs the loss of those before it."""
 
     run: str
     id: str
@@ -56,10 +56,10 @@ class Heartbeat(NamedTuple):
     offer: int | None
     until: int | None
     farewell: str | None
-    period: int
-    clock: float | None
+    step: int
+    elapsed_s: float | None
     samples: list[Any]
-    heirs: list[Any]
+    replacements: list[Any]
 
 
 class Refusal(NamedTuple):
@@ -77,13 +77,13 @@ class RowBatch(NamedTuple):
     id: str
     incarnation: int
     sequence: int
-    first_period: int
+    first_step: int
     neighbors: list[int]
     states: bytes
     references: bytes
     lateness: bytes
     extras: bytes
-    held: list[Any]
+    stale: list[Any]
     events: list[Any]
 
 
@@ -153,13 +153,13 @@ def _anything(value: Any) -> bool:
 
 
 _SENDER = (_text, _text, _count)
-_PERIOD = _optional(_count)
+_STEP = _optional(_count)
 _FIELDS: dict[type, _Check] = {
     Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count),
     Heartbeat: _row(
         *_SENDER,
         *(_count, _count, _count, _is(bool), _is(bool)),
-        *(_PERIOD, _PERIOD, _PERIOD, _optional(_text), _count, _optional(is_seconds)),
+        *(_STEP, _STEP, _STEP, _optional(_text), _count, _optional(is_seconds)),
         _list_of(_row(_count, _anything)),
         _list_of(_list_of(_row(_text, _list_of(_text)))),
     ),
@@ -167,7 +167,7 @@ _FIELDS: dict[type, _Check] = {
     RowBatch: _row(
         *_SENDER,
         *(_count, _count, _list_of(_count), *[_is(bytes)] * 4),
-        _list_of(_row(_count, _count, _PERIOD)),
+        _list_of(_row(_count, _count, _STEP)),
         _list_of(_row(_count, _text, _is(dict))),
     ),
     Introduction: _row(*_SENDER, _text, _list_of(_text), _is(dict)),
@@ -254,11 +254,11 @@ def check_state(state: Any, size: int) -> None:
 
 
 def sender_of(frame: bytes) -> str | None:
-    """Return the id that a sample or a pulse names, unchecked, for fault injection."""
+    """Return the id that a sample or a heartbeat names, unchecked, for fault injection."""
     try:
         if frame.startswith(SAMPLE_TOPIC):
             return str(unpackb(frame[TOPIC_BYTES:])[2])
         _, name, _, sender, *_ = unpackb(frame[TOPIC_BYTES:])
     except Exception:
         return None
-    return str(sender) if name == "pulse" else None
+    return str(sender) if name == _TAGS[Heartbeat] else None

@@ -2,7 +2,8 @@
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER
-from lqmesh_agent.links.link import Link, Phase
+from lqmesh_agent.links.lifecycle import Trigger
+from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.protocol.reporter import Reporter
 
@@ -10,83 +11,74 @@ from lqmesh_agent.protocol.reporter import Reporter
 class ActiveLinks:
     """Worked out only when a link changes or `valid_until` comes, never on an ordinary step."""
 
-    __slots__ = (
-        "_journal",
-        "_neighborhood",
-        "_position",
-        "barriers",
-        "in_use",
-        "missing",
-        "valid_until",
-    )
-
-    def __init__(self, neighborhood: Neighborhood, position: StepClock, journal: Reporter) -> None:
+    def __init__(self, neighborhood: Neighborhood, clock: StepClock, reporter: Reporter) -> None:
         self.in_use: list[Link] = []
+        self.ids: list[str] = []
+        """The neighbors at the other ends of `in_use`."""
         self.missing: set[Link] = set()
         """The links in use whose sample of the published boundary has not come."""
         self.barriers: list[Link] = []
         """Other links to wait for: they are about to start, or have just ended."""
         self.valid_until = 0
         self._neighborhood = neighborhood
-        self._position = position
-        self._journal = journal
+        self._clock = clock
+        self._reporter = reporter
 
     def review(self, now_s: float, *, stepping: bool) -> None:
-        neighborhood, position = self._neighborhood, self._position
-        period = position.period
+        neighborhood, clock, step = self._neighborhood, self._clock, self._clock.step
         neighborhood.changed = True
         while neighborhood.changed:
             neighborhood.changed = False
             links = list(neighborhood.links.values())
-            if stepping and period < position.stop_period:
-                self._use([link for link in links if link.counts_at(period)], now_s)
-            self.barriers = [link for link in links if self._bars(link)]
+            if stepping and step < clock.stop_step:
+                self._use([link for link in links if link.life.counts_at(step)], now_s)
+            self.barriers = [link for link in links if self._is_barrier(link)]
             for link in links:
-                self._tidy(link, now_s)
-        if position.published and stepping:
-            self.missing = {link for link in self.in_use if period not in link.samples}
-        unsettled = self.barriers or not self.in_use or any(link.end <= period for link in links)
-        changes = (link.next_change(period) for link in links)
-        self.valid_until = min(period + 1 if unsettled else NEVER, position.stop_period, *changes)
+                self._end_if_over(link, now_s)
+        if clock.published and stepping:
+            self.missing = {link for link in self.in_use if step not in link.buffer.samples}
+        unsettled = self.barriers or not self.in_use or any(x.life.end <= step for x in links)
+        changes = (link.life.next_change(step) for link in links)
+        self.valid_until = min(step + 1 if unsettled else NEVER, clock.stop_step, *changes)
 
     def awaits_script(self) -> bool:
-        period = self._position.period
-        return any(link.windows[-1][0] > period for link in self._neighborhood.links.values())
+        links = self._neighborhood.links.values()
+        return any(link.life.schedule[-1][0] > self._clock.step for link in links)
 
     def starts(self) -> list[int]:
-        """Return the agreed first periods of the live links."""
-        links = self._neighborhood.links.values()
-        return [link.start for link in links if link.phase is Phase.LIVE]
+        """Return the agreed first steps of the links that are up."""
+        return [link.life.start for link in self._neighborhood.links.values() if link.life.is_up]
 
-    def _bars(self, link: Link) -> bool:
-        period, paced = self._position.period, self._position.paced
-        if link.phase is Phase.LIVE:
-            return not (link.in_use or paced) and link.is_owed(period)
-        pins = [pin for pin in (link.due, link.offer) if pin is not None]
-        return period in pins if paced else min(pins, default=NEVER) <= period
+    def _is_barrier(self, link: Link) -> bool:
+        step, paced = self._clock.step, self._clock.paced
+        if link.life.is_up:
+            return not (link.buffer.in_use or paced) and link.is_owed(step)
+        promised = [k for k in (link.life.due, link.life.offer) if k is not None]
+        return step in promised if paced else min(promised, default=NEVER) <= step
 
-    def _tidy(self, link: Link, now_s: float) -> None:
-        position = self._position
-        period = position.period
-        if link.phase is not Phase.LIVE:
+    def _end_if_over(self, link: Link, now_s: float) -> None:
+        clock, step = self._clock, self._clock.step
+        if not link.life.is_up:
             return
-        if link.end <= period < position.stop_period and not link.is_owed(period):
+        if link.life.end <= step < clock.stop_step and not link.is_owed(step):
             self._neighborhood.retire(link, now_s)
-        elif link.in_use and link.is_out_of_reach(period) and not position.paced:
-            self._neighborhood.resynchronize(link, now_s)
+        elif link.buffer.in_use and link.buffer.is_out_of_reach(step) and not clock.paced:
+            self._neighborhood.apply(link, Trigger.RAN_AHEAD, now_s)
 
     def _use(self, links: list[Link], now_s: float) -> None:
-        period, journal = self._position.period, self._journal
+        step, reporter = self._clock.step, self._reporter
         for link in self.in_use:
-            if link.in_use and not link.counts_at(period):
-                cause = link.farewell or ("command" if link.until <= period else "script")
-                link.in_use, link.cause = False, "script"
-                journal.event(period, "unlinked", peer=link.name, cause=cause)
+            if link.buffer.in_use and not link.life.counts_at(step):
+                cause = link.life.farewell or ("command" if link.life.until <= step else "script")
+                link.buffer.set_in_use(False)
+                link.life.set_cause("script")
+                reporter.event(step, "unlinked", peer=link.peer.name, cause=cause)
         for link in links:
-            if not link.in_use:
-                link.in_use = True
-                detail = {"peer": link.name, "cause": link.cause, "address": link.address}
-                journal.event(period, "linked", quiet=link.cause == "start", **detail)
-        self.in_use = links
-        journal.use_neighbors(sorted(link.incarnation for link in links))
-        self._neighborhood.name_heirs(links, now_s)
+            if not link.buffer.in_use:
+                link.buffer.set_in_use(True)
+                peer, cause = link.peer, link.life.cause
+                detail = {"peer": peer.name, "cause": cause, "address": peer.address}
+                reporter.event(step, "linked", quiet=cause == "start", **detail)
+        self.in_use, self.ids = links, [link.peer.name for link in links]
+        reporter.use_neighbors(sorted(link.peer.incarnation for link in links))
+        self._neighborhood.name_replacements(links, now_s)

@@ -1,4 +1,4 @@
-"""The protocol's one entry point: an agent's walk from boundary to boundary."""
+"""The protocol's one entry point: it takes an agent from boundary to boundary."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,55 +8,58 @@ from typing import Any
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER, AgentConfig, ScriptedEvent
 from lqmesh_agent.dynamics.interface import Diverged, Dynamics, PlantFailure
+from lqmesh_agent.events import is_normal_end
 from lqmesh_agent.links.detector import Detector
-from lqmesh_agent.links.link import Link
+from lqmesh_agent.links.handshake import Handshake
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.messages import wire
-from lqmesh_agent.messages.actions import Ending, Exit, Output
+from lqmesh_agent.messages.actions import Exit, Output
 from lqmesh_agent.messages.samples import NO_CLOCK
 from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.departure import Departure
 from lqmesh_agent.protocol.heartbeat import HeartbeatTimer
 from lqmesh_agent.protocol.inbox import Inbox
+from lqmesh_agent.protocol.pacing import Pacing
 from lqmesh_agent.protocol.reporter import Reporter
+from lqmesh_agent.protocol.waiting import SampleWaits, Wait
 
 MAX_STEPS_PER_CALL = 256
-MAX_LAG_PERIODS = 128
-"""A paced agent that is further behind skips to the present instead of catching up."""
 
 
 class Node:
-    """One agent's protocol state. After each call, the host drains `output`.
+    """One agent's protocol state. After each call, the caller empties `output`.
 
-    The host calls `tick` no later than `deadline_s`. A gated node links up, but takes no step
-    before `start`.
+    Between calls it waits as `next_wait` says. A gated node links up, but takes no step before
+    `start`.
     """
 
     def __init__(
         self,
         config: AgentConfig,
-        body: Dynamics,
+        dynamics: Dynamics,
         me: wire.Hello,
         now_s: float,
         *,
         gated: bool = False,
         slack_s: Callable[[], float] = float,
     ) -> None:
+        self._timing = timing = config.timing
         self.output = output = Output()
-        self.position = position = StepClock(config)
-        self.journal = journal = Reporter(me, len(config.state), output)
-        self.neighborhood = neighborhood = Neighborhood(config, me, position, journal, output)
-        self.roster = roster = ActiveLinks(neighborhood, position, journal)
-        self.begun = False
-        self.done = False
-        self._inbox = Inbox(me.state_size, neighborhood, roster, position)
-        self._detector = detector = Detector(config.timing, neighborhood, position, slack_s)
-        self._heartbeat = HeartbeatTimer(
-            config.timing, neighborhood, detector, roster, position, now_s, gated=gated
+        self.clock = clock = StepClock(config)
+        self.reporter = reporter = Reporter(me, len(config.state), output)
+        self.neighborhood = neighborhood = Neighborhood(config, me, clock, reporter, output)
+        self.active = active = ActiveLinks(neighborhood, clock, reporter)
+        self.begun = self.done = False
+        self._handshake = Handshake(timing, neighborhood, clock, reporter, output)
+        self._inbox = Inbox(neighborhood, self._handshake, active, clock)
+        self._detector = Detector(timing, neighborhood, clock, slack_s)
+        self._timer = HeartbeatTimer(
+            timing, neighborhood, self._detector, active, clock, now_s, gated=gated
         )
-        self._body = body
-        self._timing = config.timing
-        self._events = deque(sorted(config.events, key=lambda event: event.period))
+        self._pacing = Pacing(timing, clock, active, reporter)
+        self._waits = SampleWaits(timing, clock.step)
+        self._dynamics = dynamics
+        self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
         self._ending: Exit | None = None
         self._departure: Departure | None = None
@@ -73,42 +76,46 @@ class Node:
         except wire.BadMessage as bad:
             self.count_drop(bad)
 
-    def arrived(self, hello: bytes, now_s: float) -> None:
+    def connected(self, hello: bytes, now_s: float) -> None:
         """Take in a subscriber's hello, without its topic."""
-        self._heartbeat.wake(now_s)
+        self._timer.wake(now_s)
         try:
-            self.neighborhood.arrived(wire.decode_as(wire.Hello, hello), now_s)
+            self._handshake.on_hello(wire.decode_as(wire.Hello, hello), now_s)
         except wire.BadMessage as bad:
             self.count_drop(bad)
             if other := wire.other_version(hello):
                 reason = f"it speaks protocol version {wire.VERSION}, not {other[0]}"
-                self.neighborhood.refuse(other[1], "?", reason)
+                self._handshake.refuse(other[1], "?", reason)
         self._advance(now_s)
 
-    def departed(self, hello: bytes, now_s: float) -> None:
+    def disconnected(self, hello: bytes, now_s: float) -> None:
         """Take in that the connection which said this hello has closed."""
-        self._heartbeat.wake(now_s)
+        self._timer.wake(now_s)
         try:
             peer = wire.decode_as(wire.Hello, hello)
         except wire.BadMessage:
-            return  # counted when it arrived
+            return  # it was counted when it arrived
         if link := self.neighborhood.links.mark_closed(peer, now_s):
             self._detector.check(link, now_s)
         self._advance(now_s)
 
     def count_drop(self, bad: wire.BadMessage) -> None:
-        self.journal.counts[f"dropped_{bad}"] += 1
+        self.reporter.counts[f"dropped_{bad}"] += 1
 
-    # Input from the host
+    # Commands
 
     @property
     def ready(self) -> bool:
         """Whether every link that is known from the start has come up."""
-        return all(link.due is None for link in self.neighborhood.links.values())
+        return all(link.life.due is None for link in self.neighborhood.links.values())
+
+    @property
+    def departing(self) -> bool:
+        return self._ending is not None
 
     def start(self, origin_s: float, now_s: float) -> None:
         """Open the gate. In a paced run, boundary 0 lies at `origin_s`."""
-        self.position.follow(now_s - origin_s, now_s)
+        self.clock.follow(now_s - origin_s, now_s)
         self._open_gate(now_s)
         self._advance(now_s)
 
@@ -118,263 +125,241 @@ class Node:
             self._advance(now_s)
 
     def unlink(self, address: str, now_s: float) -> None:
-        position = self.position
         if link := self.neighborhood.links.at(address):
-            self.neighborhood.end(link, position.first_unpublished + position.paced, now_s)
+            self.neighborhood.end(link, self.clock.first_unpublished + self.clock.paced, now_s)
         self._advance(now_s)
 
-    def leave(self, now_s: float, ending: Ending = "left", reason: str = "") -> None:
+    def leave(self, now_s: float, ending: str = "left", reason: str = "") -> None:
         """End at the first boundary that the neighbors have no sample of."""
         if self._ending is None:
             self._ending = Exit(ending, reason)
-            self.position.stop_period, self.roster.valid_until = self.position.first_unpublished, 0
+            self.clock.stop_step, self.active.valid_until = self.clock.first_unpublished, 0
             self._advance(now_s)
-
-    def tune(self, weights: dict[str, Any], now_s: float, cause: str = "command") -> None:
-        """Take new weights for the next step on. Raise InputError if they have no gain."""
-        before = self._body.describe()
-        self._body.tune(weights)
-        detail = {"before": before["model"], **self._body.describe()}
-        self.journal.event(self.position.period, "tuned", cause=cause, **detail)
-
-    @property
-    def departing(self) -> bool:
-        return self._ending is not None
 
     def halt(self, now_s: float) -> None:
         """End at once, and have the neighbors end too: the whole run is over."""
         if self._departure is None:
             self._depart(Exit("halted"), now_s)
 
-    @property
-    def deadline_s(self) -> float:
-        return min(self._wake_s, self.journal.due_s, self._heartbeat.deadline_s)
+    def tune(self, weights: dict[str, Any], cause: str = "command") -> None:
+        """Take new cost weights from the next step on. Raise InputError if they have no gain."""
+        before = self._dynamics.describe()
+        self._dynamics.tune(weights)
+        detail = {"before": before["model"], **self._dynamics.describe()}
+        self.reporter.event(self.clock.step, "tuned", cause=cause, **detail)
+
+    # Time
+
+    def next_wait(self, now_s: float) -> Wait:
+        neighborhood, active, clock = self.neighborhood, self.active, self.clock
+        self._waits.measure(clock.step, now_s)
+        # A closed connection and a lossy network both need timers that are shorter than a stall.
+        troubled = neighborhood.links.closed or now_s < neighborhood.lossy_until_s
+        steady = active.missing and not (clock.paced or active.barriers or troubled)
+        if steady and (wait := self._waits.begin(clock.step, now_s)):
+            return wait
+        return Wait(min(self._wake_s, self.reporter.due_s, self._timer.deadline_s))
 
     def tick(self, now_s: float) -> None:
         if self.done:
             return
-        self._heartbeat.check(now_s)
-        self._advance(now_s, may_hold=True)
-        self._heartbeat.beat(now_s)
-        if now_s >= self.journal.due_s:
-            self.journal.flush()
+        self._timer.check(now_s)
+        self._advance(now_s, may_use_stale=True)
+        self._timer.beat(now_s)
+        if now_s >= self.reporter.due_s:
+            self.reporter.flush()
 
     # An ordinary boundary
 
-    def _advance(self, now_s: float, may_hold: bool = False) -> None:
+    def _advance(self, now_s: float, may_use_stale: bool = False) -> None:
         """Go as far as the samples and the clock allow.
 
-        Only `tick` may hold a sample, because the host calls it with its sockets drained.
+        Only `tick` may use a stale sample. In other calls, the new one may be unread in the socket.
         """
-        position, roster, steps = self.position, self.roster, 0
+        clock, active, steps = self.clock, self.active, 0
         self._wake_s = inf
         while steps < MAX_STEPS_PER_CALL:
-            special = self.neighborhood.changed or position.period >= roster.valid_until
-            if special and not self._attend_to_changes(now_s):
+            special = self.neighborhood.changed or clock.step >= active.valid_until
+            if special and not self._handle_changes(now_s):
                 return
-            if not position.published:
-                if position.paced and not self._boundary_reached(now_s):
+            if not clock.published:
+                if clock.paced and not self._boundary_reached(now_s):
                     return
                 self._publish(now_s)
-            if roster.missing or roster.barriers:
-                if not position.paced or self._waits(now_s, may_hold):
+            if active.missing or active.barriers:
+                if not clock.paced:
                     return
-            elif not (roster.in_use or position.paced) and self._idles(now_s):
+                self._wake_s = clock.published_s + self._pacing.wait_s
+                if not may_use_stale or now_s < self._wake_s:
+                    return
+            elif not (active.in_use or clock.paced) and self._idles(now_s):
                 return
             try:
-                self._step(now_s)
+                self._take_step(now_s)
             except PlantFailure as failure:
-                ending: Ending = "diverged" if isinstance(failure, Diverged) else "failed"
+                ending = "diverged" if isinstance(failure, Diverged) else "failed"
                 self._depart(Exit(ending, str(failure)), now_s)
                 return
             steps += 1
         self._wake_s = now_s
 
     def _publish(self, now_s: float) -> None:
-        position, in_use, pack = self.position, self.roster.in_use, self._pack
-        if now_s - position.published_s > self._heartbeat.stall_s:
-            self._heartbeat.wake(now_s)  # or this sample would hide that the agent was stopped
-        period = position.period
-        state = self._body.sample(period, len(in_use))
-        clock = position.clock(now_s) if position.paced else None
-        numbers = pack(period, NO_CLOCK if clock is None else clock, state)
+        clock, in_use, pack = self.clock, self.active.in_use, self._pack
+        if now_s - clock.published_s > self._timer.stall_s:
+            # Account for our own stall before `published_s` changes, or it would count as the
+            # neighbors' silence.
+            self._timer.wake(now_s)
+        step = clock.step
+        sample = self._dynamics.sample(step, len(in_use))
+        elapsed_s = clock.elapsed_s(now_s) if clock.paced else None
+        numbers = pack(step, NO_CLOCK if elapsed_s is None else elapsed_s, sample)
         self.output.frames.append(self._prefix + numbers)
-        position.recent.append((period, state))
-        position.published, position.published_s = True, now_s
+        clock.recent.append((step, sample))
+        clock.published, clock.published_s = True, now_s
         for link in in_use:
-            if period not in link.samples:
-                self.roster.missing.add(link)
+            if step not in link.buffer.samples:
+                self.active.missing.add(link)
 
-    def _step(self, now_s: float) -> None:
-        position, body = self.position, self._body
-        period, state, samples = position.period, body.state, []
-        following = period + 1
-        if position.paced:
-            for link in self.roster.in_use:
-                samples += self._newest_sample(link, period)
-            reference = body.step(samples)
-            self._record_timing(period)
+    def _take_step(self, now_s: float) -> None:
+        clock, dynamics, active = self.clock, self._dynamics, self.active
+        step, state, samples = clock.step, dynamics.state, []
+        if clock.paced:
+            reference = dynamics.advance(*self._pacing.newest_samples())
+            self._pacing.record_timing()
         else:
-            for link in self.roster.in_use:
-                samples.append(link.samples.pop(period))
-                link.oldest_period = following
-            reference = body.step(samples)
-        if body.extras:
-            self.journal.extras.extend(body.extras)
-        self.journal.row(period, state, reference, now_s)
-        position.period, position.published = following, False
+            for link in active.in_use:
+                samples.append(link.buffer.pop(step))
+            reference = dynamics.advance(samples, active.ids)
+        if dynamics.extras:
+            self.reporter.extras.extend(dynamics.extras)
+        self.reporter.row(step, state, reference, now_s)
+        clock.step, clock.published = step + 1, False
 
     def _idles(self, now_s: float) -> bool:
         """Slow a lone lockstep agent, which would leave any later neighbor far behind."""
-        position, timing = self.position, self._timing
-        if self._ending or max(self.roster.starts(), default=0) > position.period:
+        clock, timing = self.clock, self._timing
+        if self._ending or max(self.active.starts(), default=0) > clock.step:
             return False
-        bereft = any(
-            link.lost_s is not None and now_s < link.lost_s + timing.patience_s
-            for link in self.neighborhood.links.values()
-        )
-        scripted = self._events or position.stop_period < NEVER or self.roster.awaits_script()
-        self._wake_s = position.published_s + timing.pulse_s
-        return now_s < self._wake_s and (bereft or not scripted)
-
-    # Pacing
+        losses_s = (link.liveness.lost_s for link in self.neighborhood.links.values())
+        may_return = any(s is not None and now_s < s + timing.patience_s for s in losses_s)
+        scripted = self._events or clock.stop_step < NEVER or self.active.awaits_script()
+        self._wake_s = clock.published_s + timing.heartbeat_s
+        return now_s < self._wake_s and (may_return or not scripted)
 
     def _boundary_reached(self, now_s: float) -> bool:
-        position = self.position
-        self._wake_s = boundary_s = position.boundary_s(position.period)
-        limit_s = min(self._timing.timeout_s, MAX_LAG_PERIODS * position.wall_period_s)
-        if now_s - boundary_s > limit_s and self._skip_to(position.period_at(now_s), now_s):
+        clock = self.clock
+        self._wake_s = due_s = clock.boundary_s(clock.step)
+        if now_s - due_s > self._pacing.max_lag_s and self._skip_to(clock.step_at(now_s), now_s):
             return False
-        return now_s >= boundary_s
+        return now_s >= due_s
 
-    def _waits(self, now_s: float, may_hold: bool) -> bool:
-        position = self.position
-        self._wake_s = position.published_s + self._timing.wait * position.wall_period_s
-        return not may_hold or now_s < self._wake_s
-
-    def _newest_sample(self, link: Link, period: int) -> list[Any]:
-        """Return the sample to use, or none if the link has had none yet."""
-        used = period if period in link.samples else link.newest(period)
-        if used != period:
-            self.journal.held(period, link.incarnation, used)
-            self.roster.missing.discard(link)
-        return [] if used is None else [link.samples[used]]
-
-    def _record_timing(self, period: int) -> None:
-        position = self.position
-        if self.roster.barriers and any(link.due == period for link in self.roster.barriers):
-            self.journal.counts["doubts"] += 1
-        lateness_s = max(0.0, position.published_s - position.boundary_s(period))
-        self.journal.lateness(lateness_s)
-        if lateness_s > self._timing.wait * position.wall_period_s:
-            self.journal.counts["overruns"] += 1
-
-    def _skip_to(self, period: int, now_s: float) -> bool:
+    def _skip_to(self, step: int, now_s: float) -> bool:
         """Move on without stepping, to where the neighbors are; say whether that is further."""
-        position = self.position
-        period = min(period, position.stop_period, *(event.period for event in self._events))
-        if period <= position.period:
+        clock = self.clock
+        step = min(step, clock.stop_step, *(event.step for event in self._events))
+        if step <= clock.step:
             return False
-        if position.recent:
-            self.journal.counts["doubts"] += 1
-            self.journal.event(position.period, "skipped", to=period, cause="fell behind")
-            self.journal.flush()
-        position.period, self.roster.valid_until, self._wake_s = period, 0, now_s
+        if clock.recent:
+            self.reporter.counts["doubts"] += 1
+            self.reporter.event(clock.step, "skipped", to=step, cause="fell behind")
+            self.reporter.flush()
+        clock.step, self.active.valid_until, self._wake_s = step, 0, now_s
         return True
 
     # A boundary at which something changes
 
-    def _attend_to_changes(self, now_s: float) -> bool:
+    def _handle_changes(self, now_s: float) -> bool:
         """Review the links, do what precedes this boundary's sample, and say whether to go on."""
-        roster, position, heartbeat = self.roster, self.position, self._heartbeat
-        heartbeat.wake(now_s)
-        if self.neighborhood.heard_halt and self._departure is None:
+        active, timer = self.active, self._timer
+        timer.wake(now_s)
+        if self._handshake.heard_halt:
             self.halt(now_s)
-        if heartbeat.gated and position.origin_s is not None:
+        if timer.gated and self.clock.origin_s is not None:
             self._open_gate(now_s)  # a neighbor has begun
-        roster.review(now_s, stepping=not (heartbeat.gated or self._departure))
+        active.review(now_s, stepping=not (timer.gated or self._departure))
         if self._departure:
             self._exit_when_released(self._departure, now_s)
-        elif position.published or self._arrive(now_s):
-            roster.valid_until = min([roster.valid_until, *(e.period for e in self._events)])
+        elif self.clock.published or self._enter_boundary(now_s):
+            active.valid_until = min([active.valid_until, *(e.step for e in self._events)])
             return True
-        roster.valid_until = 0
+        active.valid_until = 0
         return False
 
     def _open_gate(self, now_s: float) -> None:
-        self._heartbeat.open_gate(now_s)
-        self.roster.valid_until = 0
+        self._timer.open_gate(now_s)
+        self.active.valid_until = 0
 
-    def _arrive(self, now_s: float) -> bool:
-        neighborhood, position = self.neighborhood, self.position
-        shunned = neighborhood.refusal and not any(x.peer for x in neighborhood.links.values())
-        if shunned and not self.begun and self._ending is None:
-            self._ending = Exit("refused", str(neighborhood.refusal))
+    def _enter_boundary(self, now_s: float) -> bool:
+        """Join, apply a scripted event or depart, and say whether to publish."""
+        refusal, links = self._handshake.refusal, self.neighborhood.links.values()
+        if refusal and not (self.begun or self._ending or any(x.peer.hello for x in links)):
+            self._ending = Exit("refused", refusal)
         if self._ending is None and not self._may_step(now_s):
             return False
-        period = position.period
+        step = self.clock.step
         if self._ending is None and not self.begun:
             self.begun = True
-            self.journal.event(period, "joined", quiet=period == 0)
-        if self._ending is None and self._events and self._events[0].period <= period:
+            self.reporter.event(step, "joined", quiet=step == 0)
+        if self._ending is None and self._events and self._events[0].step <= step:
             event = self._events.popleft()
             if event.action not in ("kill", "leave"):
-                self._undergo(event, now_s)
+                self._apply_event(event, now_s)
                 return False
             self._ending = Exit("killed" if event.action == "kill" else "left")
-        if self._ending or period >= position.stop_period:
+        if self._ending or step >= self.clock.stop_step:
             self._depart(self._ending or Exit("finished"), now_s)
         return self._departure is None
 
-    def _undergo(self, event: ScriptedEvent, now_s: float) -> None:
+    def _apply_event(self, event: ScriptedEvent, now_s: float) -> None:
         self._wake_s = now_s
         if event.action == "tune":
-            self.tune(event.weights, now_s, "script")
+            self.tune(event.weights, "script")
         else:
-            detail = {"seconds": event.duration_s, "cause": "script"}
-            self.journal.event(self.position.period, event.action, quiet=False, **detail)
+            self.reporter.event(
+                self.clock.step, event.action, seconds=event.duration_s, cause="script"
+            )
             self.output.actions.append(event)
 
     def _may_step(self, now_s: float) -> bool:
-        position, roster = self.position, self.roster
-        if self._heartbeat.gated:
+        clock, active = self.clock, self.active
+        if self._timer.gated:
             return False
-        starts = roster.starts()
-        if not self.begun and starts and position.origin_s is not None:
+        starts = active.starts()
+        if not self.begun and starts and clock.origin_s is not None:
             # The clock runs, so absent neighbors can no longer be waited for.
-            self.neighborhood.stop_waiting(now_s + self._timing.pulse_s)
-        elif not self.begun and roster.barriers:
+            self.neighborhood.stop_waiting(now_s + self._timing.heartbeat_s)
+        elif not self.begun and active.barriers:
             return False
-        # A lone agent goes to where its new neighbors are, unless a script will bring them.
-        free = not (roster.barriers or roster.awaits_script() or (position.paced and self.begun))
+        # A lone agent skips to where its new neighbors are, unless a script will bring them.
+        free = not (active.barriers or active.awaits_script() or (clock.paced and self.begun))
         if free and starts and self._skip_to(min(starts), now_s):
             return False
-        if position.paced and position.origin_s is None:
-            position.follow(position.period * position.wall_period_s, now_s)
-        return not position.paced or self._boundary_reached(now_s)
+        if clock.paced and clock.origin_s is None:
+            clock.follow(clock.step * clock.wall_period_s, now_s)
+        return not clock.paced or self._boundary_reached(now_s)
 
     def _depart(self, ending: Exit, now_s: float) -> None:
-        position, patience_s = self.position, self._timing.patience_s
-        self._ending, position.stop_period = ending, position.period
-        self.roster.missing.clear()
-        self.roster.valid_until = 0
-        if position.published or (self.begun and ending.ending in ("finished", "halted")):
-            if not position.published:
-                self._body.sample(position.period, len(self.roster.in_use))
-            if position.paced:
-                self.journal.lateness(nan)
-            self.journal.extras.extend(self._body.extras or ())
-            self.journal.last_row(position.period, self._body.state, now_s)
-        self._departure = Departure(ending, position.period, self.neighborhood, patience_s, now_s)
+        clock, dynamics, patience_s = self.clock, self._dynamics, self._timing.patience_s
+        self._ending, clock.stop_step = ending, clock.step
+        self.active.missing.clear()
+        self.active.valid_until = 0
+        if clock.published or (self.begun and is_normal_end(ending.ending)):
+            if not clock.published:
+                dynamics.sample(clock.step, len(self.active.in_use))
+            if clock.paced:
+                self.reporter.lateness(nan)
+            self.reporter.extras.extend(dynamics.extras or ())
+            self.reporter.last_row(clock.step, dynamics.state, now_s)
+        self._departure = Departure(ending, clock.step, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)
 
     def _exit_when_released(self, departure: Departure, now_s: float) -> None:
-        self.roster.barriers, self._wake_s = departure.awaited(), departure.deadline_s
-        if self.done or (self.roster.barriers and now_s < departure.deadline_s):
+        self.active.barriers, self._wake_s = departure.awaited(), departure.deadline_s
+        if self.done or (self.active.barriers and now_s < departure.deadline_s):
             return
         self.done = True
-        ending, cause = departure.exit
-        quiet, counts = ending in ("finished", "halted"), dict(self.journal.counts)
-        self.journal.event(self.position.period, ending, quiet=quiet, cause=cause, counts=counts)
-        self.journal.flush()
+        (ending, cause), counts = departure.exit, dict(self.reporter.counts)
+        quiet = is_normal_end(ending)
+        self.reporter.event(self.clock.step, ending, quiet=quiet, cause=cause, counts=counts)
+        self.reporter.flush()
         self.output.actions.append(departure.exit)

@@ -15,7 +15,7 @@ BATCH_NOTES = 256
 BACKLOG_BATCHES = 64
 LOCKSTEP_AGE_S = 2.0
 PACED_AGE_S = 0.05
-"""The longest that a row waits for its batch, and so the most that a SIGKILL takes along."""
+"""The longest that a row waits for its batch, and so the most that a SIGKILL can lose."""
 
 
 class Reporter:
@@ -31,15 +31,15 @@ class Reporter:
             self._max_age_s = PACED_AGE_S if me.period / me.speed < PACED_AGE_S else 0.0
         self._output = output
         self._sequence = 0
-        self._first_period = self._last_period = 0
+        self._first_step = self._last_step = 0
         self._neighbors: list[int] = []
         self._states, self._references, self._lateness_s = array("d"), array("d"), array("d")
         self.extras = array("d")
         """The further numbers of each row, to be added before the row itself."""
         self._add: Any = array.append if state_size == 1 else array.extend
-        self._held: list[Any] = []
+        self._stale: list[Any] = []
         self._events: list[Any] = []
-        # An observer cannot subscribe to a newcomer before it exists, so the start is kept.
+        # An observer cannot subscribe to a newcomer before it exists, so the first batches are kept.
         self._backlog: deque[bytes] = deque(maxlen=BACKLOG_BATCHES)
 
     def use_neighbors(self, incarnations: list[int]) -> None:
@@ -48,36 +48,36 @@ class Reporter:
             self.flush()
             self._neighbors = incarnations
 
-    def row(self, period: int, state: State, reference: State, now_s: float) -> None:
+    def row(self, step: int, state: State, reference: State, now_s: float) -> None:
         if not self._states:
-            self._first_period, self._last_period = period, period + self._max_rows - 1
+            self._first_step, self._last_step = step, step + self._max_rows - 1
             self.due_s = min(self.due_s, now_s + self._max_age_s)
         add = self._add
         add(self._states, state)
         add(self._references, reference)
-        if period >= self._last_period or now_s > self.due_s:
+        if step >= self._last_step or now_s > self.due_s:
             self.flush()
 
-    def last_row(self, period: int, state: State, now_s: float) -> None:
+    def last_row(self, step: int, state: State, now_s: float) -> None:
         """Record a boundary from which no step follows."""
         reference = math.nan if self._state_size == 1 else [math.nan] * self._state_size
-        self.row(period, state, reference, now_s)
+        self.row(step, state, reference, now_s)
 
     def lateness(self, seconds: float) -> None:
         """Say how late the boundary of the next row was reached."""
         self._lateness_s.append(seconds)
 
-    def held(self, period: int, incarnation: int, used_period: int | None) -> None:
+    def stale(self, step: int, incarnation: int, used_step: int | None) -> None:
         self.counts["held_samples"] += 1
-        self._held.append([period, incarnation, used_period])
-        if len(self._held) >= BATCH_NOTES:
+        self._stale.append([step, incarnation, used_step])
+        if len(self._stale) >= BATCH_NOTES:
             self.due_s = -math.inf  # not flushed here, since the row is yet to come
 
-    def event(self, period: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
-        self._events.append([period, kind, detail])
+    def event(self, step: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
+        self._events.append([step, kind, detail])
         self.due_s = -math.inf
         if not quiet:
-            self._output.actions.append(Notice(period, kind, detail))
+            self._output.actions.append(Notice(step, kind, detail))
         if len(self._events) >= BATCH_NOTES:
             self.flush()
 
@@ -88,23 +88,23 @@ class Reporter:
         report = wire.RowBatch(
             *self._sender,
             self._sequence,
-            self._first_period,
+            self._first_step,
             self._neighbors,
             _take(self._states),
             _take(self._references),
             _take(self._lateness_s),
             _take(self.extras),
-            self._held,
+            self._stale,
             self._events,
         )
         frame = wire.encode(wire.OBSERVER_TOPIC, report)
         self._backlog.append(frame)
         self._output.frames.append(frame)
         self._sequence += 1
-        self._held.clear()
+        self._stale.clear()
         self._events.clear()
 
-    def replay(self, introduction: wire.Introduction) -> None:
+    def resend(self, introduction: wire.Introduction) -> None:
         self._output.frames.append(wire.encode(wire.OBSERVER_TOPIC, introduction))
         self._output.frames.extend(self._backlog)
 

@@ -20,6 +20,7 @@ from lqmesh_agent.model import Model
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.pipe import Pipe
 from lqmesh_agent.process.signals import StopSignals
+from lqmesh_agent.protocol.waiting import Wait
 from lqmesh_agent.runtime.loop import Runtime
 from lqmesh_agent.transport.listeners import Listeners
 from lqmesh_agent.transport.sockets import Transport
@@ -40,7 +41,7 @@ def warm_up(berths: Iterator[Listeners]) -> None:
             pair = _dummy(one, other, stack), _dummy(other, one, stack)
             while (living := [r for r in pair if not r.exit]) and monotonic() < deadline_s:
                 for runtime in living:
-                    runtime.turn(wait=False)
+                    runtime.turn(Wait(0.0))
     gc.collect()
 
 

@@ -27,7 +27,7 @@ MAX_DRAIN = 1000
 """Frames taken from one socket at a time, so that a flood cannot starve the timers."""
 
 Socket = zmq.Socket[bytes]
-Upstream = Literal["arrived", "departed", "observer", "command", "junk", "forbidden"]
+Upstream = Literal["connected", "disconnected", "observer", "command", "malformed", "forbidden"]
 
 
 def make_socket(context: zmq.Context[Any], kind: int) -> Socket:
@@ -162,20 +162,20 @@ class Transport:
             if flag == wire.COMMAND_TOPIC:
                 yield "command" if role in (None, keys.OPERATOR) else "forbidden", frame[1:]
             elif flag not in (b"\x00", b"\x01"):
-                yield "junk", frame
+                yield "malformed", frame
             elif frame == b"\x01" + wire.OBSERVER_TOPIC:
                 yield "observer", b""
             elif topic == wire.HELLO_TOPIC and role not in (None, keys.AGENT):
                 yield "forbidden", body
             elif topic == wire.HELLO_TOPIC and flag == b"\x01":
                 self._hellos[body] += 1
-                yield "arrived", body
+                yield "connected", body
             elif topic == wire.HELLO_TOPIC and body in self._hellos:
                 # A new connection may come before the end of the one that it replaces.
                 self._hellos[body] -= 1
                 if not self._hellos[body]:
                     del self._hellos[body]
-                    yield "departed", body
+                    yield "disconnected", body
 
     def close(self) -> None:
         """Close, after the last reports have had a bounded time to leave."""

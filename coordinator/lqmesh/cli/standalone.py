@@ -7,6 +7,7 @@ import click
 
 from lqmesh.cli.terminal import options
 from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.events import ENDINGS
 
 
 @click.command()
@@ -58,11 +59,10 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
         file, {k: v for k, v in flags.items() if v is not None}
     )
     transport = Transport(open_listeners(config, bind, key, insecure))
-    ending, runtime = run_agent(config, transport, ParentPipe(), StopSignals.of_process())
-    status = runtime.status()
-    if ending.ending in ("refused", "failed", "diverged"):
-        raise (InputError if ending.ending == "refused" else RunError)(
-            f"agent {config.id}: {ending.reason}"
+    status = run_agent(config, transport, ParentPipe(), StopSignals.of_process())
+    if ENDINGS[status["ending"]].fails:
+        raise (InputError if status["ending"] == "refused" else RunError)(
+            f"agent {config.id}: {status['reason']}"
         )
     if as_json:
         options.print_json(

@@ -9,11 +9,11 @@ from lqmesh.hosts.registry import Entry, Member
 from lqmesh.util.wording import suggestion
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.process import scheduling
-from lqmesh_agent.runtime import sprint
+from lqmesh_agent.protocol import waiting
 from lqmesh_agent.transport.keys import Key
 
-PATIENCE_S = 1.0 + sprint.LONGEST_S
-"""A lockstep agent reads commands only between its sprints."""
+PATIENCE_S = 1.0 + waiting.LONGEST_S
+"""A lockstep agent reads commands only between its waits for samples."""
 SHOWN = ("pid", "period", "state", "neighbors", "address", "gain", "offset", "counts")
 
 
@@ -32,10 +32,10 @@ class Discovery:
         return not (self.entry.living([member]) if member else self.ask([address], "status"))
 
     def ask(self, addresses: Iterable[str], verb: str, argument: Any = None) -> dict[str, Status]:
-        def expected(waiting: set[str]) -> set[str]:
-            members = [self._members[a] for a in waiting if a in self._members]
+        def expected(unanswered: set[str]) -> set[str]:
+            members = [self._members[a] for a in unanswered if a in self._members]
             local = [member for member in members if not self.entry.hosts[member.host].remote]
-            return waiting - {m.address for m in set(local) - self.entry.living(local)}
+            return unanswered - {m.address for m in set(local) - self.entry.living(local)}
 
         patience_s = PATIENCE_S + scheduling.queueing_delay_s()
         return commands.ask(

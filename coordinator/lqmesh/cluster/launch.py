@@ -24,6 +24,7 @@ from lqmesh.scenario.scenario import Scenario
 from lqmesh.util.files import cannot_write
 from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.events import ending_of
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import raise_descriptor_limit
 from lqmesh_agent.transport import keys
@@ -76,7 +77,7 @@ def up(scenario: Scenario, options: Options) -> registry.Entry:
         first = [
             p for p, life in zip(session.processes.values(), lives, strict=True) if not life.first
         ]
-        while any(process.period is None and process.result is None for process in first):
+        while any(process.step is None and process.result is None for process in first):
             session.pump(0.05)
             if monotonic() > session.heard_s + START_S:
                 raise RunError(f"the agents did not begin within {START_S:g} s")
@@ -208,14 +209,12 @@ def _summarize(
 ) -> Summary:
     size = scenario.states.shape[1]
     results = [process.result or {} for process in processes] + spawned
-    alive = [
-        r for r in results if r.get("ending") in ("finished", "halted", "diverged") and r["joined"]
-    ]
+    alive = [r for r in results if ending_of(r.get("ending")).ends_run and r["joined"]]
     counts: Counter[str] = Counter()
     for own in [p.counts for p in processes] + [result.get("counts", {}) for result in spawned]:
         counts.update(own)
     index = {result["id"]: i for i, result in enumerate(alive)}
-    ending = FinalStates(
+    final = FinalStates(
         [result["id"] for result in alive],
         np.reshape([result["state"] for result in alive], (-1, size)),
         np.reshape([result["model"].get("offset", [0.0] * size) for result in alive], (-1, size)),
@@ -229,7 +228,7 @@ def _summarize(
     )
     furthest = max(result.get("period", 0) for result in results)
     periods = min((result["period"] for result in alive), default=furthest)
-    summary = summarize(ending, periods, counts, scenario.run.tolerance, *seconds)
+    summary = summarize(final, periods, counts, scenario.run.tolerance, *seconds)
     summary.failures = {p.member.id: p.failure for p in processes if p.failure}
     return summary
 
@@ -242,10 +241,10 @@ def _wait_for_end(session: Session, scenario: Scenario, options: Options) -> Non
         if monotonic() < polled_s + PROGRESS_S:
             continue
         polled_s = monotonic()
-        joined = [process for process in running if process.period is not None][:1]
+        joined = [process for process in running if process.step is not None][:1]
         session.poll(joined)
         if options.progress and joined:
-            options.progress(joined[0].period or 0)
+            options.progress(joined[0].step or 0)
         if monotonic() > session.heard_s + scenario.run.timeout:
             session.poll(running)
             finished = any(

@@ -17,6 +17,7 @@ from lqmesh_agent import __version__
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.dynamics.factory import modules_for
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
+from lqmesh_agent.events import ending_of
 from lqmesh_agent.log import printable
 from lqmesh_agent.messages import wire
 from lqmesh_agent.model import Model
@@ -37,7 +38,7 @@ class Interrupted(Exception):
 class Process:
     member: Member
     ready: bool = False
-    period: int | None = None
+    step: int | None = None
     counts: dict[str, int] = field(default_factory=dict)
     result: Message | None = None
 
@@ -50,7 +51,7 @@ class Process:
     def failure(self) -> str | None:
         """Say why the agent ended, if that was neither the plan nor an outside kill."""
         result = self.result or {}
-        if result.get("ending") in ("crashed", "refused", "failed", "diverged"):
+        if ending_of(result.get("ending")).fails:
             return str(result["reason"])
         status = result.get("status", 0)
         if status in (0, -signal.SIGKILL):
@@ -243,7 +244,7 @@ class Session:
             case "ready" if process:
                 process.ready = True
             case "begun" | "progress" if process and message["joined"]:
-                process.period = message["period"]
+                process.step = message["step"]
             case "counts" if process:
                 process.counts = message["counts"]
             case "done":

@@ -17,17 +17,17 @@ from lqmesh_agent.errors import InputError
 from lqmesh_agent.transport.addresses import host_and_port, normalize
 from lqmesh_agent.transport.keys import AGENT, Key
 
-Period = Annotated[int, Field(ge=0, le=NEVER)]
+Step = Annotated[int, Field(ge=0, le=NEVER)]
 
 
 class ScriptedLink(schema.Table):
     address: str
-    windows: list[Annotated[list[Period], Field(min_length=1, max_length=2)]] = Field(min_length=1)
-    """Each is [first period] or [first period, first period without]."""
+    windows: list[Annotated[list[Step], Field(min_length=1, max_length=2)]] = Field(min_length=1)
+    """Each is [start] or [start, stop], in steps."""
 
 
 class OwnEvent(schema.Table):
-    period: Period
+    period: Step
     action: told.EventAction
     duration_s: schema.Seconds = 0.0
     cut_off: list[schema.Id] = Field(default_factory=list)
@@ -62,7 +62,7 @@ class AgentFile(schema.Control, schema.ModelKeys):
     patience: schema.Seconds = Timing.patience_s
     heal: bool = False
     run: str = Field("", max_length=64)
-    first_period: Period = 0
+    first_period: Step = 0
     links: list[ScriptedLink] = Field(default_factory=list)
     events: list[OwnEvent] = Field(default_factory=list)
     faults: Faults | None = None
@@ -112,10 +112,13 @@ def _config(file: AgentFile, folder: Path) -> AgentConfig:
         *(file.id, address, file.state, model, timing),
         run=file.run,
         neighbors=tuple(Neighbor(*item) for item in windows.items()),
-        first_period=file.first_period,
+        first_step=file.first_period,
         heal=file.heal,
     )
-    events = [e.model_dump() | {"weights": e.weights.given_weights()} for e in file.events]
+    events = [
+        e.model_dump(exclude={"period"}) | {"step": e.period, "weights": e.weights.given_weights()}
+        for e in file.events
+    ]
     script = {"events": events, **file.model_dump(include={"faults"})}
     return AgentConfig.from_plain(config.to_plain() | script)
 
@@ -124,20 +127,23 @@ def agent_tables(config: AgentConfig, model_keys: Keys) -> dict[str, Any]:
     """Return the contents of a file that `load_agent` reads back as this configuration."""
     timing = config.timing
     tables: dict[str, Any] = {"id": config.id, "run": config.run, "listen": config.address}
-    tables["neighbors"] = [n.address for n in config.neighbors if n.windows == ALWAYS]
+    tables["neighbors"] = [n.address for n in config.neighbors if n.schedule == ALWAYS]
     tables["state"] = config.state[0] if len(config.state) == 1 else config.state
     tables |= model_keys | {"period": timing.period}
     tables |= {"speed": timing.speed or "max", "wait": timing.wait, "timeout": timing.timeout_s}
     optional = {
-        "duration": timing.last_period < NEVER and timing.last_period * timing.period,
+        "duration": timing.last_step < NEVER and timing.last_step * timing.period,
         "heal": config.heal,
-        "first_period": config.first_period,
+        "first_period": config.first_step,
         "links": [
-            {"address": n.address, "windows": [[k for k in w if k < NEVER] for w in n.windows]}
+            {"address": n.address, "windows": [[k for k in w if k < NEVER] for w in n.schedule]}
             for n in config.neighbors
-            if n.windows != ALWAYS
+            if n.schedule != ALWAYS
         ],
-        "events": [asdict(event) for event in config.events],
+        "events": [
+            {"period" if key == "step" else key: value for key, value in asdict(event).items()}
+            for event in config.events
+        ],
         "faults": config.faults and asdict(config.faults),
     }
     return tables | {name: value for name, value in optional.items() if value}

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqmesh_agent.arrays import Ints
+from lqmesh_agent.arrays import Floats, Ints
 
+Sparse = Any
 MAX_EDGES_WITHOUT_SCIPY = 20_000
 """Importing SciPy would double the start-up time of a small run."""
 
@@ -54,3 +56,61 @@ class Network:
     @cached_property
     def parts(self) -> list[list[int]]:
         return connected_parts(len(self.ids), self.edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Arcs:
+    """Who hears whom among `size` agents, sorted by listener and then by source."""
+
+    size: int
+    listeners: Ints
+    sources: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, size: int, pairs: ArrayLike) -> Self:
+        """Make arcs from rows of (listener, source)."""
+        listeners, sources = np.asarray(pairs, np.int64).reshape(-1, 2).T
+        order = np.lexsort((sources, listeners))
+        return cls(size, listeners[order], sources[order], np.ones(len(order)))
+
+    @classmethod
+    def both_ways(cls, size: int, edges: Ints) -> Self:
+        return cls.of(size, np.vstack([edges, edges[:, ::-1]]))
+
+    def __len__(self) -> int:
+        return len(self.listeners)
+
+    def where(self, kept: Any) -> Self:
+        return type(self)(self.size, self.listeners[kept], self.sources[kept], self.weights[kept])
+
+    @property
+    def pairs(self) -> Ints:
+        return np.column_stack([self.listeners, self.sources])
+
+    @cached_property
+    def degrees(self) -> Ints:
+        return np.bincount(self.listeners, minlength=self.size)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The first arc of each agent that hears anyone."""
+        return np.flatnonzero(np.diff(self.listeners, prepend=-1))
+
+    def heard_by(self, listener: int) -> slice:
+        return slice(*np.searchsorted(self.listeners, [listener, listener + 1]))
+
+    def total(self, values: Floats) -> Floats:
+        """Sum an array [..., arc, coordinate] over each listener's arcs."""
+        totals = np.zeros((*values.shape[:-2], self.size, values.shape[-1]))
+        if len(self):
+            totals[..., self.listeners[self.starts], :] = np.add.reduceat(values, self.starts, -2)
+        return totals
+
+    def laplacian(self, weights: Floats | None = None) -> Sparse:
+        """Return L = D − A, with other weights than the arcs' own if they are given."""
+        from scipy.sparse import csr_array, diags_array
+
+        values = self.weights if weights is None else weights
+        adjacency = csr_array((values, (self.listeners, self.sources)), (self.size, self.size))
+        return (diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()

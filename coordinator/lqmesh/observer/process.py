@@ -10,6 +10,7 @@ import zmq
 
 from lqmesh.observer.recorder import Recorder
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
+from lqmesh_agent.events import ending_of
 from lqmesh_agent.messages import wire
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.pipe import take_standard_streams
@@ -111,7 +112,7 @@ class Observer:
         endings = {source.ending for source in self._recorder.sources.values()}
         if self._finish_s is not None:
             return None not in endings or (monotonic() > self._finish_s and not self._lags())
-        return None not in endings and not endings.isdisjoint(("finished", "halted", "diverged"))
+        return None not in endings and any(ending_of(kind).ends_run for kind in endings)
 
     def _lags(self) -> bool:
         assert self._finish_s is not None

@@ -1,4 +1,4 @@
-"""Turn the agents' reports into a recording, and notice what is missing from it."""
+"""Turn the agents' batches into a recording, and notice what is missing from it."""
 
 import json
 from collections import Counter, deque
@@ -12,14 +12,13 @@ from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh.results.verdict import ConsensusMonitor
 from lqmesh_agent.config import NEVER
-from lqmesh_agent.events import describe
+from lqmesh_agent.events import ENDINGS, describe, is_normal_end
 from lqmesh_agent.messages import wire
 from lqmesh_agent.model import Model
 from lqmesh_agent.protocol.reporter import LOCKSTEP_AGE_S
 
 PATIENCE_S = 3.0
 """How long the verdict waits for an agent that lags or is silent."""
-ENDINGS = ("finished", "halted", "left", "killed", "refused", "failed", "diverged")
 
 
 @dataclass
@@ -29,7 +28,7 @@ class Source:
     extra_size: int
     heard_s: float
     next_sequence: int = 0
-    next_period: int | None = None
+    next_step: int | None = None
     ending: str | None = None
 
 
@@ -39,7 +38,7 @@ class Recorder:
         self.counts: Counter[str] = Counter()
         self._writer = Writer(path)
         self._recording = Recording(path)
-        self._judge = ConsensusMonitor(self._recording)
+        self._monitor = ConsensusMonitor(self._recording)
         self._log = log
         self._run: str = self._recording.meta("run", "")
         self._state_size: int | None = self._recording.meta("state_size")
@@ -75,81 +74,79 @@ class Recorder:
             )
         if size != self._state_size or size < 1:
             raise wire.BadMessage("foreign")
-        between_reports_s = period / about["speed"] if about["speed"] else LOCKSTEP_AGE_S
-        self._silence_s = PATIENCE_S + between_reports_s
+        between_batches_s = period / about["speed"] if about["speed"] else LOCKSTEP_AGE_S
+        self._silence_s = PATIENCE_S + between_batches_s
         if agent.incarnation not in self.sources:
             model = Model.from_plain(about["model"])
             if len(model.offset) not in (0, size):
                 raise wire.BadMessage("malformed")
             self._writer.add_agents([Agent(agent.incarnation, agent.id, agent.address, about)])
             self.sources[agent.incarnation] = Source(
-                agent.id, agent.address, model.extra_size(size), now_s
+                agent.id, agent.address, model.layout(size).extra_size, now_s
             )
         elif self.sources[agent.incarnation].ending == "vanished":
             self.sources[agent.incarnation].ending = None
         return agent.neighbors
 
-    def _add_batch(self, report: wire.RowBatch, now_s: float) -> list[str]:
-        source = self.sources.get(report.incarnation)
-        if source is None or self._state_size is None or report.sequence < source.next_sequence:
-            return []  # the replay after an introduction holds it, or has held it
-        rows, rest = divmod(len(report.states), 8 * self._state_size)
-        sizes_fit = len(report.references) == len(report.states) and len(report.lateness) in (
+    def _add_batch(self, batch: wire.RowBatch, now_s: float) -> list[str]:
+        source = self.sources.get(batch.incarnation)
+        if source is None or self._state_size is None or batch.sequence < source.next_sequence:
+            return []  # a duplicate, or a stranger: an agent resends its batches after it is met
+        rows, rest = divmod(len(batch.states), 8 * self._state_size)
+        sizes_fit = len(batch.references) == len(batch.states) and len(batch.lateness) in (
             0,
             8 * rows,
         )
         if (
             rest
             or not sizes_fit
-            or len(report.extras) != 8 * rows * source.extra_size
+            or len(batch.extras) != 8 * rows * source.extra_size
             or rows > MAX_BLOCK_ROWS // 2
         ):
             raise wire.BadMessage("malformed")
-        if report.sequence > source.next_sequence:
+        if batch.sequence > source.next_sequence:
             self.counts["gaps"] += 1
             cause = "the observer fell behind" if source.next_sequence else "the observer came late"
-            self._note(source.next_period or 0, report.incarnation, "gap", {"cause": cause})
-        source.next_sequence, source.heard_s = report.sequence + 1, now_s
+            self._note(source.next_step or 0, batch.incarnation, "gap", {"cause": cause})
+        source.next_sequence, source.heard_s = batch.sequence + 1, now_s
         if rows:
-            neighbors = json.dumps(report.neighbors)
-            data = report.states, report.references, report.lateness, report.extras
+            neighbors = json.dumps(batch.neighbors)
+            data = batch.states, batch.references, batch.lateness, batch.extras
             self._writer.add_block(
-                Block(report.first_period, report.incarnation, rows, neighbors, *data)
+                Block(batch.first_step, batch.incarnation, rows, neighbors, *data)
             )
-            source.next_period = report.first_period + rows
-        if report.held:
-            self._writer.add_held((k, report.incarnation, j, used) for k, j, used in report.held)
-        for period, kind, detail in report.events:
-            self._writer.add_event(period, report.incarnation, kind, detail)
+            source.next_step = batch.first_step + rows
+        if batch.stale:
+            self._writer.add_stale((k, batch.incarnation, j, used) for k, j, used in batch.stale)
+        for step, kind, detail in batch.events:
+            self._writer.add_event(step, batch.incarnation, kind, detail)
             if kind in ENDINGS:
                 source.ending = kind
-                self._writer.end_agent(report.incarnation)
-        return [str(detail["address"]) for _, kind, detail in report.events if kind == "linked"]
+                self._writer.end_agent(batch.incarnation)
+        return [str(detail["address"]) for _, kind, detail in batch.events if kind == "linked"]
 
     def disconnected(self, address: str) -> None:
         for incarnation, source in self.sources.items():
             if source.address == address and source.ending is None:
                 source.ending, self._dirty = "vanished", True
                 detail = {"cause": "its connection closed; its last rows may be missing"}
-                self._note(source.next_period or 0, incarnation, "vanished", detail)
+                self._note(source.next_step or 0, incarnation, "vanished", detail)
                 self._writer.end_agent(incarnation)
 
-    def _note(
-        self, period: int, incarnation: int | None, kind: str, detail: dict[str, Any]
-    ) -> None:
-        self._writer.add_event(period, incarnation, kind, detail)
+    def _note(self, step: int, incarnation: int | None, kind: str, detail: dict[str, Any]) -> None:
+        self._writer.add_event(step, incarnation, kind, detail)
         agent_id = None if incarnation is None else self.sources[incarnation].id
-        self._log(f"period {period}: {describe(agent_id, kind, detail)}")
+        self._log(f"period {step}: {describe(agent_id, kind, detail)}")
 
     def commit(self, now_s: float) -> None:
         if not self._dirty:
             return
         self._dirty = False
         reporting = [
-            source.next_period
+            source.next_step
             for source in self.sources.values()
             if source.ending is None
-            and source.next_period
+            and source.next_step
             and now_s - source.heard_s < self._silence_s
         ]
         watermarks = self._watermarks
@@ -160,13 +157,13 @@ class Recorder:
 
     def close(self) -> None:
         # Agents that are stopped end a few periods apart, which is no split.
-        survivors = (s for s in self.sources.values() if s.ending in ("finished", "halted", None))
+        survivors = (
+            s for s in self.sources.values() if s.ending is None or is_normal_end(s.ending)
+        )
         try:
             self._writer.commit()
             stop = self._recording.extent().stop
-            self._update_verdict(
-                min((s.next_period or stop for s in survivors), default=stop), NEVER
-            )
+            self._update_verdict(min((s.next_step or stop for s in survivors), default=stop), NEVER)
             self._writer.set_meta(observer=dict(self.counts))
         finally:
             self._recording.close()
@@ -174,7 +171,7 @@ class Recorder:
 
     def _update_verdict(self, stop: int, give_up_before: int) -> None:
         self._writer.commit()
-        for period, kind, detail in self._judge.advance(stop, give_up_before):
-            self._note(period, None, kind, detail)
-        self._writer.set_meta(verdict=self._judge.verdict)
+        for step, kind, detail in self._monitor.advance(stop, give_up_before):
+            self._note(step, None, kind, detail)
+        self._writer.set_meta(verdict=self._monitor.verdict)
         self._writer.commit()

@@ -30,7 +30,7 @@ CREATE INDEX events_by_kind ON events (kind);
 class Block(NamedTuple):
     """Consecutive rows of one agent with the same neighbors, as little-endian float64."""
 
-    first_period: int
+    first_step: int
     incarnation: int
     row_count: int
     neighbors: str
@@ -40,8 +40,8 @@ class Block(NamedTuple):
     extras: bytes = b""
 
     @property
-    def stop_period(self) -> int:
-        return self.first_period + self.row_count
+    def stop_step(self) -> int:
+        return self.first_step + self.row_count
 
 
 class Agent(NamedTuple):
@@ -53,6 +53,7 @@ class Agent(NamedTuple):
 
 class Event(NamedTuple):
     period: int
+    """The step. This class is public, and has the name of the column."""
     agent: str | None
     """None for the observer's own verdicts."""
     kind: str

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lqmesh.network.centralized import CentralizedLoop
 from lqmesh.recording.window import ModelGroup, Window
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control import closed_loop
@@ -16,7 +17,7 @@ def input_size(window: Window) -> int:
 def motion(window: Window, after_s: Floats) -> tuple[Floats, Floats]:
     """Return the states and the inputs at the given times after each boundary.
 
-    Both are indexed by [period, agent, time, coordinate]. Where no formula is known, as for a
+    Both are indexed by [step, agent, time, coordinate]. Where no formula is known, as for a
     real plant, the state is a straight line and the input is the one at the boundary.
     """
     shape = (*window.states.shape[:2], len(after_s))
@@ -37,41 +38,25 @@ def _group_motion(window: Window, group: ModelGroup, after_s: Floats) -> tuple[F
     model, context = group.model, window.context
     start = group.of(window.states)
     if context.centralized_gain is not None:
-        return _centralized_motion(window, context.centralized_gain, after_s)
+        arcs = next(window.segments()).arcs  # the graph of such a run never changes
+        return CentralizedLoop(arcs, context.centralized_gain).motion(window.states, after_s)
     if model.waypoints and not model.driver:
-        times = window.periods[group.rows, None, None] * context.period + after_s
+        times = window.steps[group.rows, None, None] * context.period + after_s
         velocity = path_velocity(model, times)
         return on_path(model, times), velocity[..., : 0 if model.B else None]
     if model.is_opaque:
         change = (group.of(window.next_states) - start)[:, :, None]
-        inputs = group.of(window.extras)[:, :, None, : model.input_size(context.state_size)]
+        inputs = group.of(window.extras)[:, :, None, model.layout(context.state_size).inputs]
         return start[:, :, None] + change * after_s[:, None] / context.period, inputs
-    flow, held = closed_loop.closed_loop_of(model), group.of(window.references)
-    states = flow.move(start, held, after_s)
-    return states, flow.input(states, held[:, :, None])
-
-
-def _centralized_motion(window: Window, gain: float, after_s: Floats) -> tuple[Floats, Floats]:
-    """x(τ) = e^(−γLτ)·x, on a graph that never changes."""
-    laplacian = np.zeros((len(window.agents),) * 2)
-    for segment in window.segments():
-        laplacian[tuple(segment.arcs.T)] = -1
-    values, vectors = np.linalg.eigh(laplacian - np.diag(laplacian.sum(axis=1)))
-    modes = (vectors.T @ window.states)[:, :, None] * np.exp(-gain * np.outer(values, after_s))[
-        ..., None
-    ]
-    states, inputs = (
-        np.einsum("am,pmtc->patc", v, modes, optimize=True) for v in (vectors, vectors * values)
-    )
-    return states, -gain * inputs
+    loop, reference = closed_loop.closed_loop_of(model), group.of(window.references)
+    states = loop.move(start, reference, after_s)
+    return states, loop.input(states, reference[:, :, None])
 
 
 def headings(window: Window) -> Floats:
     """Return each unicycle's heading at each boundary, and NaN for other agents."""
     result = np.full(window.states.shape[:2], np.nan)
     for group in window.groups:
-        if group.model.kind == "unicycle":
-            result[group.rows, group.columns] = group.of(window.extras)[
-                ..., 2 * group.model.is_opaque
-            ]
+        if (layout := group.model.layout(window.context.state_size)).has_heading:
+            result[group.rows, group.columns] = group.of(window.extras)[..., layout.heading]
     return result

@@ -104,31 +104,31 @@ class Recording:
             self._agents = {row[0]: Agent._make([*row[:3], self._json(row[3])]) for row in rows}
         return list(self._agents.values())
 
-    def events(self, first_period: int = 0) -> list[Event]:
+    def events(self, first_step: int = 0) -> list[Event]:
         rows = self._query(
             "SELECT period, id, kind, detail FROM events LEFT JOIN agents USING (incarnation) "
             "WHERE period >= ? ORDER BY period, id IS NULL, id, events.rowid",
-            first_period,
+            first_step,
         )
         return [Event._make([*row[:3], self._json(row[3])]) for row in rows]
 
-    def held(self, start: int, stop: int) -> list[tuple[int, int, int, int | None]]:
-        """Return (period, agent, neighbor, period of the sample used) for each held sample."""
+    def stale(self, start: int, stop: int) -> list[tuple[int, int, int, int | None]]:
+        """Return (step, agent, neighbor, step of the sample used) for each stale sample."""
         return self._query("SELECT * FROM held WHERE period >= ? AND period < ?", start, stop)
 
-    def held_periods(self, bucket: int) -> list[tuple[int, str]]:
-        """Return (period, id) for each agent's first held sample in each bucket of periods."""
+    def stale_steps(self, bucket: int) -> list[tuple[int, str]]:
+        """Return (step, id) for each agent's first stale sample in each bucket of steps."""
         return self._query(
             "SELECT min(period), id FROM held JOIN agents USING (incarnation) "
             "GROUP BY period / ?, incarnation",
             bucket,
         )
 
-    def held_count(self) -> int:
+    def stale_count(self) -> int:
         return int(self._query("SELECT count(*) FROM held")[0][0])
 
     def extent(self) -> range:
-        """Return the periods from the first row to the last."""
+        """Return the steps from the first row to the last."""
         [(first, stop)] = self._query(
             "SELECT (SELECT min(first_period) FROM blocks), max(first_period + row_count) "
             "FROM blocks WHERE first_period >= (SELECT max(first_period) FROM blocks) - ?",
@@ -153,18 +153,16 @@ class Recording:
     def _context(self) -> Context:
         tunings: dict[int, list[tuple[int, dict[str, Any]]]] = {}
         rows = self._query("SELECT incarnation, period, detail FROM events WHERE kind = 'tuned'")
-        for incarnation, period, detail in rows:
-            tunings.setdefault(incarnation, []).append((period, self._json(detail)))
+        for incarnation, step, detail in rows:
+            tunings.setdefault(incarnation, []).append((step, self._json(detail)))
         return Context(self.period, self.state_size, tunings, self.meta("centralized_gain"))
 
-    def windows(
-        self, periods: range | None = None, values: int = WINDOW_VALUES
-    ) -> Iterator[Window]:
-        """Walk through the periods in windows of about `values` numbers."""
-        periods = self.extent() if periods is None else periods
+    def windows(self, steps: range | None = None, values: int = WINDOW_VALUES) -> Iterator[Window]:
+        """Walk through the steps in windows of about `values` numbers."""
+        steps = self.extent() if steps is None else steps
         span = max(1, values // max(1, len(self.agents()) * self.state_size))
-        for start in periods[::span]:
-            window = self.window(start, min(start + span, periods.stop))
+        for start in steps[::span]:
+            window = self.window(start, min(start + span, steps.stop))
             if window.agents:
                 yield window
 

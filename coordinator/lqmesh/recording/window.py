@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.network.graph import Arcs
 from lqmesh.recording.format import Agent, Block
 from lqmesh_agent.arrays import Floats, Ints
 from lqmesh_agent.model import Model
@@ -20,13 +21,13 @@ class Segment:
 
     rows: slice
     columns: Ints
-    arcs: Ints
-    """A row (i, j) says that column i used column j; j is −1 for an agent with no rows here."""
+    arcs: Arcs
+    """Which column used which. The source is −1 for an agent with no rows in the window."""
 
     @property
     def complete(self) -> bool:
         """Whether every neighbor that was used has its own rows."""
-        return bool(np.isin(self.arcs[:, 1], self.columns).all())
+        return bool(np.isin(self.arcs.sources, self.columns).all())
 
 
 @dataclass(frozen=True)
@@ -43,49 +44,49 @@ class ModelGroup:
 
 @dataclass(frozen=True)
 class Context:
-    """What a window needs to know of its whole recording."""
+    """What a window needs to know of the whole recording."""
 
     period: float
     state_size: int
     tunings: dict[int, list[tuple[int, dict[str, Any]]]]
-    """Each agent's changes of model, as (period, detail of the event)."""
+    """Each agent's changes of model, as (step, detail of the event)."""
     centralized_gain: float | None
 
 
 class Window:
-    """Arrays indexed by [period − first_period, agent, coordinate], with NaN for no row."""
+    """Arrays indexed by [step − first_step, agent, coordinate], with NaN for no row."""
 
     def __init__(
-        self, periods: range, agents: list[Agent], blocks: list[Block], context: Context
+        self, steps: range, agents: list[Agent], blocks: list[Block], context: Context
     ) -> None:
-        self.first_period = periods.start
+        self.first_step = steps.start
         self.agents = agents
         self.context = context
         self.column = {agent.incarnation: i for i, agent in enumerate(agents)}
         # One more row than asked for, so that each step can be seen to its end.
-        shape = (len(periods) + 1, len(agents), context.state_size)
+        shape = (len(steps) + 1, len(agents), context.state_size)
         extra_size = max((len(b.extras) // (8 * b.row_count) for b in blocks), default=0)
         sizes = shape[2], shape[2], 1, extra_size
         arrays = [np.full((*shape[:2], size), np.nan) for size in sizes]
         self._runs: list[list[tuple[int, int, str]]] = [[] for _ in agents]
         for block in blocks:
-            self._add(block, periods.stop, arrays)
+            self._add(block, steps.stop, arrays)
         self.states, self.references, lateness, self.extras = (array[:-1] for array in arrays)
         self.next_states, self.lateness = arrays[0][1:], lateness[..., 0]
 
-    def _add(self, block: Block, stop_period: int, arrays: list[Floats]) -> None:
+    def _add(self, block: Block, stop_step: int, arrays: list[Floats]) -> None:
         column = self.column[block.incarnation]
         low, high = (
-            max(block.first_period, self.first_period),
-            min(block.stop_period, stop_period + 1),
+            max(block.first_step, self.first_step),
+            min(block.stop_step, stop_step + 1),
         )
-        source = slice(low - block.first_period, high - block.first_period)
-        start, stop = low - self.first_period, high - self.first_period
+        source = slice(low - block.first_step, high - block.first_step)
+        start, stop = low - self.first_step, high - self.first_step
         for target, data in zip(arrays, block[4:], strict=True):
             if data:
                 values = np.frombuffer(data, "<f8").reshape(block.row_count, -1)
                 target[start:stop, column, : values.shape[1]] = values[source]
-        runs, stop = self._runs[column], min(stop, stop_period - self.first_period)
+        runs, stop = self._runs[column], min(stop, stop_step - self.first_step)
         if runs and runs[-1][1:] == (start, block.neighbors):
             start = runs.pop()[0]
         if start < stop:
@@ -110,7 +111,7 @@ class Window:
             # An observer that came late was introduced to a later model than the first.
             models = [changes[0][1]["before"] if changes else agent.about["model"]]
             models += [detail["model"] for _, detail in changes]
-            cuts = [min(max(k - self.first_period, 0), len(self.states)) for k, _ in changes]
+            cuts = [min(max(k - self.first_step, 0), len(self.states)) for k, _ in changes]
             for model, (start, stop) in zip(
                 models, pairwise([0, *cuts, len(self.states)]), strict=True
             ):
@@ -123,8 +124,8 @@ class Window:
         ]
 
     @property
-    def periods(self) -> Ints:
-        return self.first_period + np.arange(len(self.states))
+    def steps(self) -> Ints:
+        return self.first_step + np.arange(len(self.states))
 
     def segments(self) -> Iterator[Segment]:
         changes: dict[int, list[tuple[int, list[int] | None]]] = {}
@@ -141,5 +142,7 @@ class Window:
                 else:
                     present[column] = now_used
             if present:
-                arcs = np.array([(i, j) for i, used in present.items() for j in used], np.int64)
-                yield Segment(slice(start, stop), np.array(sorted(present)), arcs.reshape(-1, 2))
+                arcs = Arcs.of(
+                    len(self.agents), [(i, j) for i, used in present.items() for j in used]
+                )
+                yield Segment(slice(start, stop), np.array(sorted(present)), arcs)

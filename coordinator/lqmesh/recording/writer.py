@@ -116,7 +116,7 @@ class Writer:
 
     def add_block(self, block: Block) -> None:
         tail = self._tails.pop(block.incarnation, None)
-        if tail and (tail.stop_period, tail.neighbors) == (block.first_period, block.neighbors):
+        if tail and (tail.stop_step, tail.neighbors) == (block.first_step, block.neighbors):
             block = tail._replace(
                 row_count=tail.row_count + block.row_count,
                 states=tail.states + block.states,
@@ -126,16 +126,16 @@ class Writer:
             )
         if len(block.states) < GROW_BELOW_BYTES:
             self._tails[block.incarnation] = block
-        self._pending[block.first_period, block.incarnation] = block
+        self._pending[block.first_step, block.incarnation] = block
 
     def end_agent(self, incarnation: int) -> None:
         self._tails.pop(incarnation, None)
 
-    def add_held(self, rows: Iterable[tuple[int, int, int, int | None]]) -> None:
+    def add_stale(self, rows: Iterable[tuple[int, int, int, int | None]]) -> None:
         self.connection.executemany("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", rows)
 
-    def add_event(self, period: int, incarnation: int | None, kind: str, detail: Any) -> None:
-        row = (period, incarnation, kind, json.dumps(detail))
+    def add_event(self, step: int, incarnation: int | None, kind: str, detail: Any) -> None:
+        row = (step, incarnation, kind, json.dumps(detail))
         self.connection.execute("INSERT INTO events VALUES (?, ?, ?, ?)", row)
 
     def commit(self) -> None:

@@ -4,41 +4,41 @@ from contextlib import suppress
 
 import numpy as np
 
-from lqmesh.recording.window import Segment, Window
-from lqmesh_agent.arrays import Floats
+from lqmesh.recording.window import Window
+from lqmesh.results.references import Heard
 from lqmesh_agent.dynamics.interface import PlantFailure
 from lqmesh_agent.dynamics.simulated import SimulatedDynamics
+from lqmesh_agent.model import Model
 
 
 class Replay:
-    def __init__(self, window: Window, individuals: dict[int, SimulatedDynamics]) -> None:
-        """`bodies` lasts from window to window, since a law may have a memory."""
-        self.held, self.ends = np.full((2, *window.states.shape), np.nan)
+    def __init__(self, window: Window, agents: dict[int, SimulatedDynamics]) -> None:
+        """`agents` lasts from window to window, since a law may have a memory."""
+        self.references, self.ends = np.full((2, *window.states.shape), np.nan)
         self._window = window
-        self._individuals: dict[int, SimulatedDynamics] = {}
-        for group in window.groups:
-            model = group.model
-            for column in group.columns.tolist() if model.has_own_law and not model.driver else ():
-                agent = window.agents[column]
-                if agent.incarnation not in individuals:
-                    own = type(model).from_plain(agent.about["model"])
-                    zero = (0.0,) * window.context.state_size
-                    individuals[agent.incarnation] = SimulatedDynamics(
-                        own, zero, window.context.period
+        self._by_column: dict[int, SimulatedDynamics] = {}
+        for column, agent in enumerate(window.agents):
+            model, zero = Model.from_plain(agent.about["model"]), (0.0,) * window.states.shape[2]
+            if model.has_own_law and not model.driver:
+                if agent.incarnation not in agents:
+                    agents[agent.incarnation] = SimulatedDynamics(
+                        model, zero, window.context.period
                     )
-                self._individuals[column] = individuals[agent.incarnation]
+                self._by_column[column] = agents[agent.incarnation]
 
-    def step(self, segment: Segment, rows: slice, samples: Floats, used: np.ndarray) -> None:
+    def advance(self, heard: Heard) -> None:
         window = self._window
-        for column, dynamics in self._individuals.items():
-            arcs = segment.arcs[:, 0] == column
-            width = None if dynamics.controller.model.averaging == "metropolis" else -1
-            for i, row in enumerate(range(rows.start, rows.stop)):
-                own = samples[i, arcs & used[i], :width]
-                if np.isnan(own).any() or np.isnan(window.references[row, column, 0]):
+        for column, dynamics in self._by_column.items():
+            layout = dynamics.model.layout(window.context.state_size)
+            for i, row in enumerate(range(heard.rows.start, heard.rows.stop)):
+                arcs = (heard.arcs.listeners == column) & heard.used[i]
+                states = heard.samples[i, arcs]
+                if np.isnan(states).any() or np.isnan(window.references[row, column, 0]):
                     continue
-                dynamics.x = window.states[row, column].copy()
-                dynamics.sample(window.first_period + row, len(own))
+                samples = layout.join_samples(states.tolist(), heard.degrees[i, arcs].tolist())
+                ids = [window.agents[j].id for j in heard.arcs.sources[arcs]]
+                dynamics.set_state(window.states[row, column].copy())
+                dynamics.sample(window.first_step + row, len(ids))
                 with suppress(PlantFailure):
-                    self.held[row, column] = dynamics.step(own.tolist())
+                    self.references[row, column] = dynamics.advance(samples, ids)
                     self.ends[row, column] = dynamics.x

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from numpy.typing import ArrayLike
+
 from lqmesh.network.agreement import disagreement
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh.results.costs import realized_costs
 from lqmesh.util.wording import model_time
-from lqmesh_agent.arrays import Floats
-from lqmesh_agent.control.laws import plain
+from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.model import State
 
 
@@ -57,19 +58,19 @@ class FinalStates(NamedTuple):
     ids: list[str]
     states: Floats
     offsets: Floats
-    edges: list[list[int]]
+    edges: ArrayLike
     gains: set[float | None]
 
 
 def summarize(
-    ending: FinalStates,
+    final: FinalStates,
     periods: int,
     counts: Mapping[str, int],
     tolerance: float,
     startup_s: float,
     run_s: float,
 ) -> Summary:
-    ids, aligned = ending.ids, ending.states - ending.offsets
+    ids, aligned = final.ids, final.states - final.offsets
 
     def judge(members: list[int]) -> Part:
         spread, mean = float(disagreement(aligned[members])), plain(aligned[members].mean(axis=0))
@@ -81,15 +82,15 @@ def summarize(
         periods=periods,
         consensus=bool(whole and whole.consensus),
         disagreement=whole.disagreement if whole else None,
-        final=dict(zip(ids, map(plain, ending.states), strict=True)),
+        final=dict(zip(ids, map(plain, final.states), strict=True)),
         exact=not (counts.get("held_samples") or counts.get("doubts")),
         held_samples=counts.get("held_samples", 0),
         evictions=counts.get("evictions", 0),
         startup_seconds=startup_s,
         run_seconds=run_s,
-        gain=next(iter(ending.gains)) if len(ending.gains) == 1 else None,
+        gain=next(iter(final.gains)) if len(final.gains) == 1 else None,
         consensus_value=whole.value if whole and whole.consensus else None,
-        parts=[judge(part) for part in connected_parts(len(ids), ending.edges)],
+        parts=[judge(part) for part in connected_parts(len(ids), final.edges)],
         overruns=counts.get("overruns", 0),
         dropped_messages=sum(n for name, n in counts.items() if name.startswith("dropped_")),
     )

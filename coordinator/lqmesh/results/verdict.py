@@ -1,15 +1,14 @@
-"""Consensus and connectivity, judged period by period from the recorded rows."""
+"""Consensus and connectivity, judged step by step from the recorded rows."""
 
 from typing import Any
 
 import numpy as np
 
-from lqmesh.network.agreement import disagreement
+from lqmesh.network.agreement import consensus_step, disagreement, settling_row
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Segment, Window
 from lqmesh.util.wording import some
-from lqmesh_agent.arrays import Floats
 
 Finding = tuple[int, str, dict[str, Any]]
 
@@ -19,34 +18,34 @@ class ConsensusMonitor:
         self.verdict: dict[str, Any] = {}
         self._recording = recording
         self._tolerance = recording.tolerance
-        self._next_period = 0
+        self._next_step = 0
         self._part_count = 1
         self._agreed: list[set[str]] = []
         self._since: int | None = None
 
     def advance(self, stop: int, give_up_before: int) -> list[Finding]:
-        """Judge the periods up to `stop`.
+        """Judge the steps up to `stop`.
 
         Where an agent used a neighbor whose rows are missing, no verdict would be sound. Such
-        periods are awaited, or passed over if they lie before `give_up_before`.
+        steps are awaited, or passed over if they lie before `give_up_before`.
         """
         findings: list[Finding] = []
-        start = max(self._next_period, self._recording.extent().start)
+        start = max(self._next_step, self._recording.extent().start)
         for window in self._recording.windows(range(start, stop)):
             for segment in window.segments():
-                end = window.first_period + segment.rows.stop
+                end = window.first_step + segment.rows.stop
                 if segment.complete:
                     findings += self._judge(window, segment)
                 elif end > give_up_before:
-                    self._next_period = max(self._next_period, give_up_before)
+                    self._next_step = max(self._next_step, give_up_before)
                     return findings
-                self._next_period = end
+                self._next_step = end
         return findings
 
     def _judge(self, window: Window, segment: Segment) -> list[Finding]:
-        first = window.first_period + segment.rows.start
+        first = window.first_step + segment.rows.start
         states, present = window.aligned[segment.rows], set(segment.columns.tolist())
-        parts = connected_parts(len(window.agents), segment.arcs)
+        parts = connected_parts(len(window.agents), segment.arcs.pairs)
         parts = [part for part in parts if part[0] in present]
         findings: list[Finding] = []
         if len(parts) != self._part_count:
@@ -58,7 +57,7 @@ class ConsensusMonitor:
             ids = [window.agents[column].id for column in part]
             who = f"all {len(ids)} agents" if len(parts) == 1 else f"agents {some(ids)}"
             spread = disagreement(states[:, part])
-            row = self._settling_row(spread)
+            row = settling_row(spread, self._tolerance)
             before = any(group.issuperset(ids) for group in self._agreed)
             if row is not None and len(ids) > 1:
                 agreed.append(set(ids))
@@ -73,9 +72,7 @@ class ConsensusMonitor:
             )
         self._agreed = agreed
         spread = disagreement(states)
-        row = self._settling_row(spread)
-        if row != 0 or self._since is None:
-            self._since = None if row is None else first + row
+        self._since = consensus_step(self._since, first, spread, self._tolerance)
         self.verdict = {
             "period": first + len(spread) - 1,
             "disagreement": spread[-1],
@@ -83,9 +80,3 @@ class ConsensusMonitor:
             "parts": verdicts,
         }
         return findings
-
-    def _settling_row(self, spread: Floats) -> int | None:
-        """Return the row from which the spread stays within the tolerance."""
-        apart = np.flatnonzero(spread > self._tolerance)
-        row = int(apart[-1]) + 1 if len(apart) else 0
-        return row if row < len(spread) else None

@@ -1,6 +1,5 @@
 """Recompute every recorded step from the samples that its agent really used."""
 
-from bisect import bisect_left
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,12 +7,18 @@ import numpy as np
 
 from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
-from lqmesh.recording.window import Segment, Window
+from lqmesh.recording.window import Window
+from lqmesh.results.references import (
+    Heard,
+    Stale,
+    built_in_references,
+    heard_samples,
+    published_degrees,
+)
 from lqmesh.results.replay import Replay
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control.paths import on_path, turned
 from lqmesh_agent.dynamics.simulated import SimulatedDynamics
-from lqmesh_agent.model import DIFFUSIVE
 
 TOLERANCE = 1e-10
 """The largest residual that passes, for states up to 1; it grows with larger ones."""
@@ -21,9 +26,9 @@ MAX_GAPS = 1000
 
 
 class Failure(NamedTuple):
-    period: int
+    step: int
     rank: int
-    """Within a period, a wrong state comes before the averages that it spoils."""
+    """Within a step, a wrong state comes before the averages that it spoils."""
     agent: str
     what: str
     residual: float
@@ -91,18 +96,18 @@ class _Verifier:
             (e.agent, e.period, e.detail["to"]) for e in self._events if e.kind == "skipped"
         }
         self._last: dict[int, tuple[int, Floats]] = {}
-        """For each agent: the period after its latest row, and the state that was due there."""
+        """For each agent: the step after its latest row, and the state that was due there."""
 
     def check(self, start: int, stop: int) -> None:
-        held = self._recording.held(start, stop)
-        oldest = min((used for *_, used in held if used is not None), default=start)
+        stale = self._recording.stale(start, stop)
+        oldest = min((used for *_, used in stale if used is not None), default=start)
         window = self._recording.window(min(start, oldest), stop)
         if not window.agents:
             return
-        fresh = (window.periods >= start)[:, None]
+        fresh = (window.steps >= start)[:, None]
         stepped = fresh & ~np.isnan(window.references[..., 0])
         replay = None if self._individuals is None else Replay(window, self._individuals)
-        references = self._references(window, held, start, replay)
+        references = self._references(window, stale, start, replay)
         ends = motion(window, np.array([window.context.period]))[0][:, :, 0]
         for group in window.groups:
             model = group.model
@@ -129,44 +134,22 @@ class _Verifier:
         self._result.unchecked_steps += int(stepped.sum()) - complete
 
     def _references(
-        self,
-        window: Window,
-        held: list[tuple[int, int, int, int | None]],
-        start: int,
-        replay: Replay | None,
+        self, window: Window, stale: Stale, start: int, replay: Replay | None
     ) -> Floats:
-        """Return what each agent should have held."""
-        references = np.full_like(window.states, np.nan)
-        diffusive, degrees = (
-            np.zeros(len(window.agents), bool),
-            np.full(window.states.shape[:2], np.nan),
-        )
+        """Return what each agent should have tracked."""
+        references, degrees = np.full_like(window.states, np.nan), published_degrees(window)
+        for heard in heard_samples(window, degrees, stale, start):
+            references[heard.rows] = built_in_references(window, degrees, heard)
+            self._note_missing(window, heard)
+            if replay:
+                replay.advance(heard)
         for group in window.groups:
-            diffusive[group.columns] = group.model.law == DIFFUSIVE
-            if group.model.averaging == "metropolis":
-                last = group.model.extra_size(window.context.state_size) - 1
-                degrees[group.rows, group.columns] = group.of(window.extras)[..., last]
-        # A last column of NaN stands for every neighbor whose rows are missing.
-        published = np.concatenate([window.aligned, degrees[..., None]], axis=2)
-        published = np.pad(published, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        for segment in window.segments():
-            batch = max(1, WINDOW_VALUES // (1 + len(segment.arcs) * published.shape[2]))
-            for row in range(
-                max(segment.rows.start, start - window.first_period), segment.rows.stop, batch
-            ):
-                rows = slice(row, min(row + batch, segment.rows.stop))
-                samples, used = _samples_used(window, segment, rows, published, held)
-                pull = _pull(segment, published[rows, :-1], samples, used, diffusive)
-                references[rows] = np.where(diffusive[:, None], pull, window.states[rows] + pull)
-                self._note_missing(window, segment, rows, samples, used)
-                if replay:
-                    replay.step(segment, rows, samples, used)
-        for group in window.groups:
+            place = group.rows, group.columns
             if group.model.waypoints:
-                ends_s = (window.periods[group.rows, None] + 1.0) * window.context.period
-                references[group.rows, group.columns] = on_path(group.model, ends_s)
+                ends_s = (window.steps[group.rows, None] + 1.0) * window.context.period
+                references[place] = on_path(group.model, ends_s)
             elif group.model.has_own_law:
-                references[group.rows, group.columns] = group.of(replay.held) if replay else np.nan
+                references[place] = group.of(replay.references) if replay else np.nan
         return references
 
     def _compare(
@@ -176,11 +159,11 @@ class _Verifier:
         scale = np.fmax(1, np.fmax(np.abs(window.states), np.abs(expected)).max(axis=-1))
         self._result.largest_residual = max(self._result.largest_residual, float(residuals.max()))
         for row, column in np.argwhere(residuals > TOLERANCE * scale)[:1]:
-            period, agent = window.first_period + int(row) + later, window.agents[column].id
-            self.failures.append(Failure(period, rank, agent, what, float(residuals[row, column])))
+            step, agent = window.first_step + int(row) + later, window.agents[column].id
+            self.failures.append(Failure(step, rank, agent, what, float(residuals[row, column])))
 
     def _check_first_states(self, window: Window) -> None:
-        tables = self._recording.meta("scenario") if window.first_period == 0 else None
+        tables = self._recording.meta("scenario") if window.first_step == 0 else None
         if tables is None:
             return
         given = dict(zip(tables["graph"]["nodes"], tables["states"]["values"], strict=True))
@@ -210,32 +193,30 @@ class _Verifier:
         for (column, first), (_, stop) in zip(
             np.argwhere(edges > 0), np.argwhere(edges < 0), strict=True
         ):
-            agent, period = window.agents[column], window.first_period + int(first)
-            due, state = self._last.get(agent.incarnation, (period, np.nan))
-            if (agent.id, due, period) in self._skips:
+            agent, step = window.agents[column], window.first_step + int(first)
+            due, state = self._last.get(agent.incarnation, (step, np.nan))
+            if (agent.id, due, step) in self._skips:
                 residual = float(np.abs(window.states[first, column] - state).max())
                 leads = "waypoints" in agent.about["model"]
                 if residual > TOLERANCE * max(1, np.abs(state).max()) and not leads:
                     self.failures.append(
-                        Failure(period, 0, agent.id, "its state changed in a skip", residual)
+                        Failure(step, 0, agent.id, "its state changed in a skip", residual)
                     )
-            elif due < period:
-                self._add_gap(agent.id, due, period - 1, "its rows are missing")
+            elif due < step:
+                self._add_gap(agent.id, due, step - 1, "its rows are missing")
             self._last[agent.incarnation] = (
-                window.first_period + int(stop),
+                window.first_step + int(stop),
                 ends[stop - 1, column].copy(),
             )
 
-    def _note_missing(
-        self, window: Window, segment: Segment, rows: slice, samples: Floats, used: np.ndarray
-    ) -> None:
-        missing = used & np.isnan(samples[..., 0])
+    def _note_missing(self, window: Window, heard: Heard) -> None:
+        missing = heard.used & np.isnan(heard.samples[..., 0])
         for arc in np.flatnonzero(missing.any(axis=0)):
-            own = segment.arcs[arc, 0]
-            stepped = ~np.isnan(window.references[rows, own, 0])
-            if len(periods := window.periods[rows][missing[:, arc] & stepped]):
+            own = heard.arcs.listeners[arc]
+            stepped = ~np.isnan(window.references[heard.rows, own, 0])
+            if len(steps := window.steps[heard.rows][missing[:, arc] & stepped]):
                 what = "it used a neighbor's samples that were not recorded"
-                self._add_gap(window.agents[own].id, int(periods[0]), int(periods[-1]), what)
+                self._add_gap(window.agents[own].id, int(steps[0]), int(steps[-1]), what)
 
     def _add_gap(self, agent: str, first: int, last: int, what: str) -> None:
         if len(self._result.gaps) < MAX_GAPS:
@@ -244,8 +225,8 @@ class _Verifier:
     def conclude(self) -> Verification:
         result = self._result
         if self.failures:
-            period, _, agent, what, residual = min(self.failures)
-            result.failure = {"agent": agent, "period": period, "what": what, "residual": residual}
+            step, _, agent, what, residual = min(self.failures)
+            result.failure = {"agent": agent, "period": step, "what": what, "residual": residual}
             result.ok = False
             return result
         for event in self._events:
@@ -255,48 +236,3 @@ class _Verifier:
             last = max(0, self._recording.extent().stop - 1)
             self._add_gap("*", last, last, "the recording is still open, or its writer was killed")
         return result
-
-
-def _samples_used(
-    window: Window,
-    segment: Segment,
-    rows: slice,
-    published: Floats,
-    held: list[tuple[int, int, int, int | None]],
-) -> tuple[Floats, np.ndarray]:
-    """Return the sample that each arc carried in each row, and whether it carried any."""
-    samples = published[rows][:, segment.arcs[:, 1]]
-    used = np.ones(samples.shape[:2], bool)
-    first = window.first_period + rows.start
-    late = held[bisect_left(held, (first,)) : bisect_left(held, (first + len(samples),))]
-    arc_of = {(i, j): arc for arc, (i, j) in enumerate(segment.arcs.tolist())} if late else {}
-    for period, agent, neighbor, used_period in late:
-        other = window.column.get(neighbor, -1)
-        if (arc := arc_of.get((window.column.get(agent, -1), other))) is None:
-            continue
-        if used_period is None:
-            used[period - first, arc] = False
-        else:
-            samples[period - first, arc] = published[used_period - window.first_period, other]
-    return samples, used
-
-
-def _pull(
-    segment: Segment, own: Floats, samples: Floats, used: np.ndarray, diffusive: np.ndarray
-) -> Floats:
-    """Return Σ wᵢⱼ·(xⱼ − xᵢ) for each agent. The last coordinate of a sample is its degree, if any."""
-    sources, pull = segment.arcs[:, 0], np.zeros_like(own[..., :-1])
-    if not len(sources):
-        return pull
-    starts = np.flatnonzero(np.diff(sources, prepend=-1))  # an agent's arcs stand together
-    counts = np.repeat(
-        np.add.reduceat(used, starts, axis=1, dtype=int),
-        np.diff(starts, append=len(sources)),
-        axis=1,
-    )
-    mine = own[:, sources]
-    weights = 1 / (1 + np.fmax(counts, np.fmax(mine[..., -1], samples[..., -1])))
-    weights[:, diffusive[sources] & np.isnan(mine[0, :, -1])] = 1
-    terms = np.where(used[..., None], weights[..., None] * (samples - mine)[..., :-1], 0)
-    pull[:, sources[starts]] = np.add.reduceat(terms, starts, axis=1)
-    return pull

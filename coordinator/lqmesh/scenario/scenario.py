@@ -9,8 +9,10 @@ from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Notes
 from lqmesh.scenario.models import Keys, build_model, merged
-from lqmesh.scenario.timeline import Life, Timeline, boundary, play
+from lqmesh.scenario.script import play
+from lqmesh.scenario.timeline import Life, Timeline, boundary
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.config import NEVER
 from lqmesh_agent.model import Model
 
 
@@ -33,6 +35,10 @@ class Scenario:
     def periods(self) -> int | None:
         duration = self.run.duration
         return None if duration is None else boundary(duration, self.control.period)
+
+    @property
+    def last_step(self) -> int:
+        return NEVER if self.periods is None else self.periods
 
     @property
     def speed(self) -> float | None:

@@ -1,26 +1,17 @@
-"""The script of a scenario, played through: who lives when, and which links count when."""
+"""The effect of a scenario's events: who lives when, which links count, and what is recorded."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
-from lqmesh.network.graph import Network
-from lqmesh.scenario import schema
-from lqmesh.scenario.diagnostics import check_size, exactly_one, only_keys, unknown_agent
-from lqmesh_agent.arrays import Floats
-from lqmesh_agent.config import NEVER, EventAction
-from lqmesh_agent.errors import InputError
-from lqmesh_agent.links.healing import DEPTH
-from lqmesh_agent.model import WEIGHTS
+import numpy as np
 
-_EXTRA_KEYS = {
-    "spawn": ["state", "neighbors"],
-    "pause": ["duration"],
-    "partition": ["duration"],
-    "tune": list(WEIGHTS),
-}
-_ACTIONS = ("kill", "leave", "link", "unlink", *_EXTRA_KEYS)
+from lqmesh_agent.arrays import Ints
+from lqmesh_agent.config import NEVER, EventAction, ScriptedEvent, StepRange
+
+Scripts = dict[int, list[ScriptedEvent]]
 
 
 def boundary(time: float, period: float) -> int:
@@ -42,7 +33,7 @@ class Life:
 
 @dataclass(slots=True)
 class Span:
-    """The periods `start <= k < stop` in which two lives are linked, unless one has ended."""
+    """The steps `start <= k < stop` in which two lives are linked, unless one has ended."""
 
     one: int
     other: int
@@ -53,7 +44,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Disturbance:
-    period: int
+    step: int
     action: EventAction
     lives: list[int]
     duration: float
@@ -61,9 +52,20 @@ class Disturbance:
 
 @dataclass(frozen=True)
 class Tuning:
-    period: int
+    step: int
     life: int
     weights: dict[str, Any]
+
+
+class Change(NamedTuple):
+    """The network from one step on, and what its agents record at that step."""
+
+    step: int
+    alive: np.ndarray
+    edges: Ints
+    tunings: list[Tuning]
+    events: list[tuple[int, str, dict[str, Any]]]
+    """Each is (life, kind, detail)."""
 
 
 @dataclass
@@ -73,122 +75,66 @@ class Timeline:
     disturbances: list[Disturbance] = field(default_factory=list)
     tunings: list[Tuning] = field(default_factory=list)
 
+    def changes(self, last: int) -> Iterator[Change]:
+        """Yield step 0, and each later one up to `last` at which anything changes."""
+        ages = np.array([(life.first, life.stop) for life in self.lives])
+        spans = np.array([(s.one, s.other, s.start, s.stop) for s in self.spans], np.int64)
+        ends, times = np.hsplit(spans.reshape(-1, 4), 2)
+        steps = {0, *np.unique(ages).tolist(), *np.unique(times).tolist()}
+        was_alive = was_linked = None
+        for k in sorted(k for k in steps | {t.step for t in self.tunings} if k <= last):
+            alive = (ages[:, 0] <= k) & (k < ages[:, 1])
+            linked = (times[:, 0] <= k) & (k < times[:, 1]) & alive[ends].all(axis=1)
+            events: list[tuple[int, str, dict[str, Any]]] = []
+            for i in np.flatnonzero(alive != was_alive).tolist() if k else ():
+                ending = "killed" if self.lives[i].ending == "kill" else "left"
+                events.append((i, "joined" if alive[i] else ending, {}))
+            for i in np.flatnonzero(linked != was_linked).tolist() if 0 < k < last else ():
+                span = self.spans[i]
+                pairs = (span.one, span.other), (span.other, span.one)
+                events += [(a, *self._link_event(k, span, b)) for a, b in pairs if alive[a]]
+            yield Change(k, alive, ends[linked], [t for t in self.tunings if t.step == k], events)
+            was_alive, was_linked = alive, linked
 
-def play(
-    network: Network, states: Floats, events: list[schema.Event], period: float, heal: bool
-) -> Timeline:
-    timeline = Timeline(
-        [
-            Life(agent_id, tuple(state))
-            for agent_id, state in zip(network.ids, states.tolist(), strict=True)
-        ],
-        [Span(one, other) for one, other in network.edges.tolist()],
-    )
-    if events:
-        stage = TimelineBuilder(timeline)
-        in_order = sorted(enumerate(events, 1), key=lambda numbered: numbered[1].at)
-        for k, group in groupby(in_order, lambda numbered: boundary(numbered[1].at, period)):
-            stage.act_out(k, list(group), heal)
-    return timeline
-
-
-class TimelineBuilder:
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
-        self._lives = timeline.lives
-        self._alive = {life.id: i for i, life in enumerate(timeline.lives)}
-        self._links: list[dict[int, Span]] = [{} for _ in timeline.lives]
-        for span in timeline.spans:
-            self._links[span.one][span.other] = self._links[span.other][span.one] = span
-
-    def act_out(self, k: int, events: list[tuple[int, schema.Event]], heal: bool) -> None:
-        leaving = [self._alive.get(event.kill or event.leave or "") for _, event in events]
-        lines = {i: self._line(i) for i in leaving if i is not None}
-        for number, event in events:
-            self._act(k, f"events[{number}]", event)
-        for lost in lines if heal and k else ():
-            self._heal(k, lost, lines)
-
-    def _act(self, k: int, key: str, event: schema.Event) -> None:
-        action: Any = exactly_one(event, key, _ACTIONS)
-        only_keys(event, key, action, ["at", action, *_EXTRA_KEYS.get(action, [])])
-        where, value = f"{key}.{action} at t = {event.at:g}", getattr(event, action)
-        if action == "spawn":
-            self._spawn(k, key, event)
-            return
-        lives = [
-            self._find(where, name) for name in (value if isinstance(value, list) else [value])
-        ]
-        if action == "kill" or action == "leave":
-            life = self._lives[self._alive.pop(value)]
-            life.stop, life.ending = k, action
-            for other in self._links[lives[0]]:
-                del self._links[other][lives[0]]
-        elif action == "pause" or action == "partition":
-            if event.duration is None:
-                raise InputError(f"{key}.duration is missing; say how long the {action} lasts")
-            self._timeline.disturbances.append(Disturbance(k, action, lives, event.duration))
-        elif action == "tune":
-            if not (weights := event.given_weights()):
-                raise InputError(f"{key} gives no weight; add one of {', '.join(WEIGHTS)}")
-            self._timeline.tunings.append(Tuning(k, lives[0], weights))
+    def _link_event(self, k: int, span: Span, other: int) -> tuple[str, dict[str, Any]]:
+        peer = self.lives[other]
+        if span.start == k:
+            kind, cause = "linked", "healed" if span.healed else "script"
+        elif span.stop == k or peer.ending == "leave":
+            kind, cause = "unlinked", "script" if span.stop == k else "left"
         else:
-            self._rewire(k, where, action, *lives)
+            kind, cause = "evicted", "closed"
+        return kind, {"peer": peer.id, "cause": cause}
 
-    def _find(self, key: str, agent_id: str) -> int:
-        if agent_id not in self._alive:
-            raise unknown_agent(key, agent_id, self._alive)
-        return self._alive[agent_id]
+    def schedules(self, last: int) -> dict[int, dict[int, list[StepRange]]]:
+        """Return the steps at which each life is told to count each neighbor."""
+        schedules: dict[int, dict[int, list[StepRange]]] = defaultdict(lambda: defaultdict(list))
+        for span in self.spans:
+            one, other = self.lives[span.one], self.lives[span.other]
+            # Agents make healed links themselves; an empty range only tells them when one is cut.
+            start = span.stop if span.healed else span.start
+            used = span.start < min(span.stop, one.stop, other.stop)
+            if used and start < NEVER and max(one.first, other.first) <= last:
+                schedules[span.one][span.other].append((start, span.stop))
+                schedules[span.other][span.one].append((start, span.stop))
+        return schedules
 
-    def _spawn(self, k: int, key: str, event: schema.Event) -> None:
-        agent_id = str(event.spawn)
-        if agent_id in self._alive:
-            raise InputError(f"{key}.spawn: agent {agent_id!r} is alive then; choose another id")
-        if event.state is None:
-            raise InputError(f"{key}.state is missing; give the newcomer's state")
-        check_size(f"{key}.state", event.state, len(self._lives[0].state))
-        neighbors = {self._find(f"{key}.neighbors", name) for name in event.neighbors or []}
-        self._alive[agent_id] = newcomer = len(self._lives)
-        self._lives.append(Life(agent_id, event.state, first=k))
-        self._links.append({})
-        for neighbor in sorted(neighbors):
-            self._link(k, neighbor, newcomer)
-
-    def _rewire(self, k: int, where: str, action: str, one: int, other: int) -> None:
-        names = f"{self._lives[one].id!r} and {self._lives[other].id!r}"
-        if one == other:
-            raise InputError(f"{where} needs two different agents")
-        if (action == "link") == (other in self._links[one]):
-            state = "already" if action == "link" else "not"
-            raise InputError(f"{where}: {names} are {state} linked then; remove the event")
-        if action == "link":
-            self._link(k, one, other)
-        else:
-            self._links[one].pop(other).stop = k
-            del self._links[other][one]
-
-    def _link(self, k: int, one: int, other: int, healed: bool = False) -> None:
-        if one != other and other not in self._links[one]:
-            span = Span(min(one, other), max(one, other), k, healed=healed)
-            self._links[one][other] = self._links[other][one] = span
-            self._timeline.spans.append(span)
-
-    def _line(self, life: int) -> list[int]:
-        return sorted(self._links[life], key=lambda i: self._lives[i].id)
-
-    def _heal(self, k: int, lost: int, lines: dict[int, list[int]]) -> None:
-        """Foresee the links that the agents will make by the rule of `protocol.healing`."""
-        for caller in lines[lost]:
-            for heirs in _sides(lines[lost], caller) if caller not in lines else ():
-                for heir in heirs[:DEPTH]:
-                    if heir not in lines:
-                        self._link(k, caller, heir, healed=True)
-                        break
-                    for side in _sides(lines[heir], lost):
-                        if side and side[0] not in lines:
-                            self._link(k, caller, side[0], healed=True)
-
-
-def _sides(line: list[int], member: int) -> tuple[list[int], list[int]]:
-    place = line.index(member)
-    return line[:place][::-1], line[place + 1 :]
+    def scripts(self, speed: float, reach: Callable[[int], Iterable[int]]) -> Scripts:
+        """Return each life's own events. `reach` gives the lives that one may ever link with."""
+        scripts: Scripts = defaultdict(list)
+        for disturbance in self.disturbances:
+            k, inside, seconds = disturbance.step, disturbance.lives, disturbance.duration / speed
+            if disturbance.action == "pause":
+                scripts[inside[0]].append(ScriptedEvent(k, "pause", seconds))
+                continue
+            side = set(inside)
+            for i, life in enumerate(self.lives):
+                cut_off = tuple(self.lives[j].id for j in reach(i) if (j in side) != (i in side))
+                if cut_off and life.first <= k < life.stop:
+                    scripts[i].append(ScriptedEvent(k, "partition", seconds, cut_off))
+        for tuning in self.tunings:
+            scripts[tuning.life].append(ScriptedEvent(tuning.step, "tune", weights=tuning.weights))
+        for i, life in enumerate(self.lives):
+            if life.ending:
+                scripts[i].append(ScriptedEvent(life.stop, life.ending))
+        return scripts

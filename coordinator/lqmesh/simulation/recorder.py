@@ -13,16 +13,9 @@ from lqmesh.results.verdict import ConsensusMonitor
 from lqmesh.scenario.timeline import Life
 from lqmesh.simulation.stepper import Stepper, StepRows
 from lqmesh_agent.config import NEVER
-from lqmesh_agent.control import closed_loop
-from lqmesh_agent.model import Model
+from lqmesh_agent.control.laws import describe
 
 BUFFERED_VALUES = 1 << 23
-
-
-def describe(model: Model) -> dict[str, Any]:
-    return {"model": model.to_plain()} | (
-        {} if model.has_own_law else closed_loop.closed_loop_of(model).gains()
-    )
 
 
 class SimulationRecorder:
@@ -33,18 +26,18 @@ class SimulationRecorder:
         self._stepper = stepper
         self._writer = Writer(path)
         self._rows: list[StepRows] = []
-        self._first_period = 0
+        self._first_step = 0
         about = {model: describe(model) for model in set(stepper.models)}
         self._writer.add_agents(
             Agent(i + 1, life.id, "", about[stepper.models[i]]) for i, life in lives.items()
         )
 
-    def event(self, period: int, life: int, kind: str, **detail: Any) -> None:
-        self._writer.add_event(period, life + 1, kind, detail)
+    def event(self, step: int, life: int, kind: str, **detail: Any) -> None:
+        self._writer.add_event(step, life + 1, kind, detail)
 
-    def add(self, row: StepRows) -> None:
-        self._rows.append(row)
-        if len(self._rows) >= min(MAX_BLOCK_ROWS // 2, BUFFERED_VALUES // row.states.size):
+    def add(self, rows: StepRows) -> None:
+        self._rows.append(rows)
+        if len(self._rows) >= min(MAX_BLOCK_ROWS // 2, BUFFERED_VALUES // rows.states.size):
             self.flush()
 
     def flush(self) -> None:
@@ -56,21 +49,21 @@ class SimulationRecorder:
             np.stack(a, axis=1).astype("<f8") for a in zip(*self._rows, strict=True)
         )
         for i in np.flatnonzero(stepper.alive).tolist():
-            neighbors = json.dumps([j + 1 for j in stepper.neighbors(i)])
-            own_extras = extras[i, :, : stepper.models[i].extra_size(states.shape[2])]
+            neighbors = json.dumps((stepper.arcs.sources[stepper.arcs.heard_by(i)] + 1).tolist())
+            own_extras = extras[i, :, : stepper.models[i].layout(states.shape[2]).extra_size]
             data = states[i].tobytes(), references[i].tobytes(), b"", own_extras.tobytes()
-            self._writer.add_block(Block(self._first_period, i + 1, count, neighbors, *data))
+            self._writer.add_block(Block(self._first_step, i + 1, count, neighbors, *data))
         self._writer.commit()
-        self._first_period += count
+        self._first_step += count
         self._rows.clear()
 
     def conclude(self) -> None:
         self.flush()
         with Recording(self._path) as recording:
-            judge = ConsensusMonitor(recording)
-            for period, kind, detail in judge.advance(self._first_period, NEVER):
-                self._writer.add_event(period, None, kind, detail)
-        self._writer.set_meta(verdict=judge.verdict, observer={})
+            monitor = ConsensusMonitor(recording)
+            for step, kind, detail in monitor.advance(self._first_step, NEVER):
+                self._writer.add_event(step, None, kind, detail)
+        self._writer.set_meta(verdict=monitor.verdict, observer={})
 
     def close(self) -> None:
         self._writer.close()

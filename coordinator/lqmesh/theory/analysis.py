@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from lqmesh.network.agreement import disagreement
+from lqmesh.network.costs import COSTS
 from lqmesh.scenario.scenario import Scenario
-from lqmesh.theory import integrators, linear
-from lqmesh.theory.centralized import COSTS, Optimum
-from lqmesh.theory.integrators import DENSE_AGENTS, Component, IntegratorNetwork
+from lqmesh.theory import centralized, integrators, linear
+from lqmesh.theory.centralized import Optimum
+from lqmesh.theory.component import DENSE_AGENTS, Component, components
+from lqmesh.theory.integrators import IntegratorNetwork
 from lqmesh.util.wording import model_time
+from lqmesh_agent.arrays import plain
 from lqmesh_agent.control import closed_loop
-from lqmesh_agent.control.laws import plain
 from lqmesh_agent.model import LQ, Model, State
 
 
@@ -61,21 +63,6 @@ class Analysis(Prediction):
     notes: list[str] = field(default_factory=list)
 
 
-def components(scenario: Scenario) -> list[Component]:
-    network, models = scenario.network, scenario.first_models
-    part_of, place = np.zeros((2, len(network.ids)), np.int64)
-    for number, part in enumerate(network.parts):
-        part_of[part], place[part] = number, np.arange(len(part))
-    edges = network.edges[np.argsort(part_of[network.edges[:, 0]], kind="stable")]
-    groups = np.split(
-        place[edges], np.searchsorted(part_of[edges[:, 0]], range(1, len(network.parts)))
-    )
-    return [
-        Component(own, scenario.states[part], [models[i] for i in part], scenario.control.period)
-        for part, own in zip(network.parts, groups, strict=True)
-    ]
-
-
 def analyze(scenario: Scenario, *, brief: bool = False) -> Analysis:
     """With `brief`, predict only the outcome, the agreed value and the contraction."""
     network = scenario.network
@@ -94,7 +81,7 @@ def analyze(scenario: Scenario, *, brief: bool = False) -> Analysis:
         elif any(model.kind == "linear" for model in models):
             notes |= dict.fromkeys(_predict_linear(part, component, scenario.run.tolerance))
         else:
-            optima[-1] = {} if brief or component.leaders.any() else integrators.optima(component)
+            optima[-1] = {} if brief or component.leaders.any() else centralized.optima(component)
             notes |= dict.fromkeys(
                 _predict_integrators(part, component, scenario.run.tolerance, brief)
             )
@@ -164,7 +151,7 @@ def _predict_integrators(
         )
     if any(len(model.waypoints) > 1 for model in component.models):
         return ["left out behind a moving leader: the time to consensus and the costs"]
-    part.periods_to_consensus = periods = network.periods_to(tolerance)
+    part.periods_to_consensus = periods = network.steps_to(tolerance)
     part.time_to_consensus = None if periods is None else model_time(periods, component.period)
     if network.dense:
         part.costs = {name: Cost(protocol_cost=network.protocol_cost(name)) for name in COSTS}

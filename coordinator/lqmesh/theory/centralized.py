@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lqmesh.network.costs import COSTS
+from lqmesh.theory.component import DENSE_AGENTS, Component
 from lqmesh.theory.graphs import laplacian
 from lqmesh_agent.arrays import ROUND_OFF, Floats, as_definite, as_matrix, as_semidefinite
 from lqmesh_agent.errors import InputError
 
-COSTS = ("neighborhood", "edge")
 Case = Literal["regular", "agreed", "no optimum"]
 
 
@@ -68,6 +69,18 @@ class LaplacianModes:
         modal: Floats = self.vectors.T @ (weight @ self.vectors)
         return modal / (self.values[:, None] + self.values)
 
+    def optimum(self, states: Floats, state_gramian: Floats, input_gramian: Floats) -> Optimum:
+        """Return J(γ) from these states. A state term that is only round-off counts as zero."""
+        size, coordinates = len(states), self.vectors.T @ (states - states[0])
+        if np.abs(coordinates).max(initial=0) <= 1e-15 * size * np.abs(states).max():
+            coordinates[:] = 0
+        state_term, input_term = (
+            float(np.sum(coordinates * (gramian @ coordinates)))
+            for gramian in (state_gramian, input_gramian)
+        )
+        noise = 1e-15 * size * np.abs(state_gramian).max(initial=0) * np.sum(coordinates**2)
+        return Optimum(state_term if state_term > noise else 0.0, max(0.0, input_term))
+
 
 def cost_weight(graph: Any, Q: ArrayLike) -> Floats | None:
     """Return a W ≥ 0 with Q = LWL, or None if there is none and so some cost is infinite."""
@@ -100,15 +113,24 @@ def centralized_optimum(graph: Any, W: ArrayLike, R: ArrayLike, x0: ArrayLike) -
     matrix = laplacian(graph)
     size, modes = len(matrix), LaplacianModes(matrix)
     states = as_matrix("x0", np.reshape(x0, (-1, 1)) if np.ndim(x0) < 2 else x0, rows=size)
-    coordinates = modes.vectors.T @ (states - states[0])
-    if np.abs(coordinates).max(initial=0) <= 1e-15 * size * np.abs(states).max():
-        coordinates[:] = 0
-    terms: list[float] = []
-    gramians = []
-    for weight in as_semidefinite("W", W, size), as_definite("R", R, size):
-        gramian = modes.gramian(matrix @ weight @ matrix)
-        term = float(np.sum(coordinates * (gramian @ coordinates)))
-        noise = 1e-15 * size * np.abs(gramian).max(initial=0) * np.sum(coordinates**2)
-        terms.append(term if term > noise or terms else 0.0)
-        gramians.append(modes.vectors @ gramian @ modes.vectors.T)
-    return Centralized(terms[0], terms[1], *gramians)
+    weights = as_semidefinite("W", W, size), as_definite("R", R, size)
+    gramians = [modes.gramian(matrix @ weight @ matrix) for weight in weights]
+    found = modes.optimum(states, *gramians)
+    x, y = (modes.vectors @ gramian @ modes.vectors.T for gramian in gramians)
+    return Centralized(found.state_term, found.input_term, x, y)
+
+
+def optima(component: Component) -> dict[str, Optimum]:
+    """Return the optimum of each named cost that is within reach."""
+    aligned, matrix = component.states - component.offsets, component.arcs.laplacian()
+    if len(aligned) > DENSE_AGENTS:
+        q, r = component.models[0].q, component.models[0].r
+        if any((model.q, model.r) != (q, r) for model in set(component.models)):
+            return {}
+        # With equal weights the edge cost has X₀ = q·(I − 11ᵀ/N) and Y₀ = r·L/2.
+        aligned = aligned - aligned[0]
+        spread = float(np.sum((aligned - aligned.mean(axis=0)) ** 2))
+        return {"edge": Optimum(q * spread, r * float(np.sum(aligned * (matrix @ aligned))) / 2)}
+    modes, weights = LaplacianModes(matrix.toarray()), {n: component.cost_weights(n) for n in COSTS}
+    effort = modes.gramian(matrix * weights["edge"][1] @ matrix)
+    return {n: modes.optimum(aligned, modes.gramian(q), effort) for n, (q, _) in weights.items()}

@@ -3,24 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from lqmesh_agent.arrays import Floats, Ints, as_square, as_symmetric
+from lqmesh.network.averaging import uniform_weights
+from lqmesh.network.graph import Arcs
+from lqmesh_agent.arrays import Floats, as_square, as_symmetric
+from lqmesh_agent.control.closed_loop import tracking_progress
 from lqmesh_agent.errors import InputError
-
-Sparse = Any
-
-
-def sparse_laplacian(size: int, edges: Ints, weights: Floats | None = None) -> Sparse:
-    values = np.ones(len(edges)) if weights is None else weights
-    upper = scipy.sparse.coo_array((values, (edges[:, 0], edges[:, 1])), shape=(size, size))
-    adjacency = (upper + upper.T).tocsr()
-    return (scipy.sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
-
-
-def degrees(size: int, edges: Ints) -> Floats:
-    return np.bincount(edges.ravel(), minlength=size).astype(float)
 
 
 def laplacian(graph: Any) -> Floats:
@@ -39,8 +28,8 @@ def laplacian(graph: Any) -> Floats:
 def averaging_matrix(graph: Any) -> Floats:
     """Return G = (D + I)⁻¹(A + I), whose row i makes agent i's local average."""
     matrix = laplacian(graph)
-    result: Floats = np.eye(len(matrix)) - matrix / (1 + np.diag(matrix))[:, None]
-    return result
+    shares = uniform_weights(Arcs.of(len(matrix), np.argwhere(matrix < 0))).of_agent
+    return np.eye(len(matrix)) - shares * matrix
 
 
 def transition_matrix(graph: Any, gain: ArrayLike, period: float) -> Floats:
@@ -50,5 +39,5 @@ def transition_matrix(graph: Any, gain: ArrayLike, period: float) -> Floats:
     if len(gains) not in (1, len(averaging)):
         raise InputError(f"gain must be one number or {len(averaging)}, but it has {len(gains)}")
     identity = np.eye(len(averaging))
-    result: Floats = identity - np.expm1(gains * period)[:, None] * (averaging - identity)
+    result: Floats = identity + tracking_progress(gains, period)[:, None] * (averaging - identity)
     return result

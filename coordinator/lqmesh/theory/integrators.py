@@ -1,12 +1,11 @@
 """A connected network of integrators, predicted exactly.
 
-With y the states less their offsets, each period does y ← y − S·L·y. Here L is the Laplacian,
+With y the states less their offsets, each step does y ← y − S·L·y. Here L is the Laplacian,
 weighted under Metropolis averaging, and S is diagonal: (1 − e^(gT))/(d + 1) for the paper's agent,
 and zero for a leader. So the step is similar to a symmetric matrix, and has real modes.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,65 +14,12 @@ import scipy.sparse.linalg
 
 from lqmesh.network.agreement import disagreement
 from lqmesh.network.costs import quadrature
+from lqmesh.network.graph import Sparse
 from lqmesh.theory import sparse
-from lqmesh.theory.centralized import COSTS, LaplacianModes, Optimum
-from lqmesh.theory.graphs import Sparse, degrees, sparse_laplacian
-from lqmesh_agent.arrays import Floats, Ints
-from lqmesh_agent.control.gain import tracking_gain
-from lqmesh_agent.model import DIFFUSIVE, Model
-
-DENSE_AGENTS = 2500
-"""Beyond this size, a part gets only what sparse methods can give."""
-
-
-@dataclass(frozen=True)
-class Component:
-    """One connected part of a scenario."""
-
-    edges: Ints
-    states: Floats
-    models: list[Model]
-    period: float
-
-    @cached_property
-    def offsets(self) -> Floats:
-        zero = (0.0,) * self.states.shape[1]
-        return np.array([model.offset or zero for model in self.models])
-
-    @cached_property
-    def degrees(self) -> Floats:
-        return degrees(len(self.states), self.edges)
-
-    @cached_property
-    def leaders(self) -> np.ndarray:
-        return np.array([bool(model.waypoints) for model in self.models])
-
-    @cached_property
-    def targets(self) -> Floats:
-        """The states, with each leader at its last waypoint."""
-        states = self.states.copy()
-        for i in np.flatnonzero(self.leaders):
-            states[i] = self.models[i].waypoints[-1][1:]
-        return states
-
-    @cached_property
-    def coupling(self) -> tuple[Sparse, Floats]:
-        """Return L and w such that agent i holds its state less wᵢ·(L·y)ᵢ."""
-        size, degree = len(self.states), self.degrees
-        if self.models[0].averaging == "metropolis":
-            weights = 1 / (1 + degree[self.edges].max(axis=1, initial=0))
-            return sparse_laplacian(size, self.edges, weights), np.ones(size)
-        diffusive = np.array([model.law == DIFFUSIVE for model in self.models])
-        return sparse_laplacian(size, self.edges), np.where(diffusive, 1, 1 / (1 + degree))
-
-    def averaging_spectrum(self) -> Floats:
-        """Return the eigenvalues of G, largest first."""
-        matrix, scale = self.coupling
-        root = np.sqrt(
-            scale if self.models[0].averaging == "metropolis" else 1 / (1 + self.degrees)
-        )
-        result: Floats = 1 - np.linalg.eigvalsh(matrix.toarray() * np.outer(root, root))
-        return result
+from lqmesh.theory.component import DENSE_AGENTS, Component
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control.closed_loop import closed_loop_of
+from lqmesh_agent.model import DIFFUSIVE
 
 
 class IntegratorNetwork:
@@ -83,20 +29,17 @@ class IntegratorNetwork:
         self._laplacian, self._scale = component.coupling
         self._free = ~component.leaders
         self._led = bool(component.leaders.any())
-        gain_of = {
-            model: tracking_gain(model.q, model.r, model.alpha) for model in set(component.models)
-        }
-        self._gains = np.array([gain_of[model] for model in component.models])
-        self._couplings = np.array([m.coupling * (m.law == DIFFUSIVE) for m in component.models])
+        loops = {model: closed_loop_of(model) for model in set(component.models)}
+        self._loops = [loops[model] for model in component.models]
         self._steps = self._progress(np.array([component.period]))[0][0] * self._scale
         self._start = component.targets - component.offsets
 
     def _progress(self, after_s: Floats) -> tuple[Floats, Floats]:
         """Return how much of its pull each agent has covered at each time, and how fast it goes."""
-        times, diffusive = after_s[:, None], self._couplings > 0
-        covered = np.where(diffusive, self._couplings * times, -np.expm1(self._gains * times))
-        speed = np.where(diffusive, self._couplings, -self._gains * np.exp(self._gains * times))
-        return covered * self._free, speed * self._free
+        place = {loop: i for i, loop in enumerate(set(self._loops))}
+        each = np.stack([loop.progress(after_s) for loop in place], axis=-1)
+        covered, speed = each[..., [place[loop] for loop in self._loops]] * self._free
+        return covered, speed
 
     @cached_property
     def limit(self) -> Floats:
@@ -147,14 +90,15 @@ class IntegratorNetwork:
     @property
     def stable(self) -> bool:
         # The paper's agents take convex combinations, so only a diffusive one can overshoot.
-        return not self._couplings.any() or (self.extreme_rates or (0, 0))[1] < 2 - 1e-12
+        convex = all(model.law != DIFFUSIVE for model in set(self._component.models))
+        return convex or (self.extreme_rates or (0, 0))[1] < 2 - 1e-12
 
-    def periods_to(self, tolerance: float) -> int | None:
-        """Return the first period whose disagreement is within the tolerance."""
+    def steps_to(self, tolerance: float) -> int | None:
+        """Return the first step whose disagreement is within the tolerance."""
         if not self.stable or disagreement(self.limit) >= tolerance:
             return None
         if not self.dense:
-            return sparse.periods_to(self._laplacian, self._steps, self._start, tolerance)
+            return sparse.steps_to(self._laplacian, self._steps, self._start, tolerance)
         rates, shapes, amplitudes = self._modes
         with np.errstate(all="ignore"):
             logs = np.where(rates < 1, np.log1p(-rates), np.log(rates - 1))  # exact for tiny rates
@@ -169,7 +113,7 @@ class IntegratorNetwork:
                 disagreement(self.limit + shapes @ (decay[:, None] * amplitudes)) <= tolerance
             )
 
-        # The spread never grows under convex steps, so bisection finds the first such period.
+        # The spread never grows under convex steps, so bisection finds the first such step.
         low, high = -1, 1
         while not agrees(high):
             low, high = high, 2 * high
@@ -186,10 +130,11 @@ class IntegratorNetwork:
             return None
         rates, shapes, amplitudes = self._modes
         after_s, weights = quadrature(
-            self._component.period, max(1 / self._component.period, -self._gains.min())
+            self._component.period,
+            max(1 / self._component.period, *(loop.pace for loop in set(self._loops))),
         )
         covered, speed = self._progress(after_s)
-        state_weight, input_weight = cost_matrices(self._component, name)
+        state_weight, input_weight = self._component.cost_weights(name)
         # Within a period y(τ) = y − covered(τ) ∘ pull, and u(τ) = −speed(τ) ∘ pull.
         pulls = self._scale[:, None] * (self._laplacian @ shapes)
         entries = state_weight.tocoo()
@@ -202,39 +147,6 @@ class IntegratorNetwork:
         per_period = (state_weight @ shapes).T @ first + pulls.T @ (second @ pulls)
         all_periods = per_period / (rates[:, None] + rates - np.outer(rates, rates))
         return float(np.sum(amplitudes * (all_periods @ amplitudes)))
-
-
-def cost_matrices(component: Component, name: str) -> tuple[Sparse, Floats]:
-    """Return Q and the diagonal of R, from each agent's own q and r."""
-    size = len(component.states)
-    q, r = np.array([(model.q, model.r) for model in component.models]).T
-    if name == "edge":
-        return sparse_laplacian(size, component.edges, q[component.edges].sum(axis=1)), r
-    plain = sparse_laplacian(size, component.edges)
-    return plain @ scipy.sparse.diags_array(q / (1 + component.degrees) ** 2) @ plain, r
-
-
-def optima(component: Component) -> dict[str, Optimum]:
-    """Return the centralized optimum of each named cost that is within reach."""
-    size, aligned = len(component.states), component.states - component.offsets
-    aligned, plain = aligned - aligned[0], sparse_laplacian(size, component.edges)
-    if size > DENSE_AGENTS:
-        q, r = component.models[0].q, component.models[0].r
-        if any((model.q, model.r) != (q, r) for model in set(component.models)):
-            return {}
-        spread, roughness = (
-            np.sum((aligned - aligned.mean(axis=0)) ** 2),
-            np.sum(aligned * (plain @ aligned)),
-        )
-        return {"edge": Optimum(q * float(spread), r * float(roughness) / 2)}
-    modes = LaplacianModes(plain.toarray())
-    coordinates = modes.vectors.T @ aligned
-
-    def term(weight: Sparse) -> float:
-        return max(0.0, float(np.sum(coordinates * (modes.gramian(weight) @ coordinates))))
-
-    effort = term(plain @ scipy.sparse.diags_array(cost_matrices(component, "edge")[1]) @ plain)
-    return {name: Optimum(term(cost_matrices(component, name)[0]), effort) for name in COSTS}
 
 
 def contraction(rates: tuple[float, float]) -> float:

@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lqmesh.network.agreement import disagreement
-from lqmesh.theory.integrators import DENSE_AGENTS, Component
+from lqmesh.theory.component import DENSE_AGENTS, Component
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control import closed_loop
-from lqmesh_agent.model import DIFFUSIVE, Model
+from lqmesh_agent.model import Model
 
 Outcome = Literal["agree", "rest at the origin", "stay apart", "diverge"]
 DENSE_STATES = 1200
@@ -32,16 +32,10 @@ def judge(component: Component, tolerance: float) -> Verdict | None:
 
 
 def _step(model: Model, size: int, period: float) -> tuple[Floats, Floats]:
-    """Return the matrices of an agent's next state in its own state and in its pull Σ w·(yⱼ − y)."""
-    flow, identity = closed_loop.closed_loop_of(model), np.eye(size)
+    """Return the matrices of an agent's next state in its own state and in its pull."""
     if model.waypoints:
-        return identity, 0 * identity
-    if model.law == DIFFUSIVE:
-        return identity, model.coupling * period * identity
-    if isinstance(flow, closed_loop.LinearLoop):
-        (phi,), (psi,) = flow.transitions(np.array([period]))
-        return phi + psi, psi
-    return identity, -np.expm1(-flow.pace * period) * identity
+        return np.eye(size), np.zeros((size, size))
+    return closed_loop.closed_loop_of(model).step_matrices(size, period)
 
 
 def _judge_alike(component: Component, tolerance: float) -> Verdict | None:

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from lqmesh.network.agreement import disagreement
-from lqmesh.theory.graphs import Sparse
+from lqmesh.network.graph import Sparse
 from lqmesh_agent.arrays import Floats
 
 MAX_WORK = 1e9
@@ -46,7 +46,7 @@ def extreme_eigenvalues(matrix: Sparse, kernel: Floats | None) -> tuple[float, f
     return float(max(near)), greatest
 
 
-def periods_to(laplacian: Sparse, steps: Floats, states: Floats, tolerance: float) -> int | None:
+def steps_to(laplacian: Sparse, steps: Floats, states: Floats, tolerance: float) -> int | None:
     """Step the network until it agrees, or until that has become too much work."""
     step = (scipy.sparse.diags_array(steps) @ laplacian).tocsr()
     for k in range(int(MAX_WORK / (step.nnz + 4 * len(states)) / states.shape[1])):

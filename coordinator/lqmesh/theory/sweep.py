@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from lqmesh.network.costs import COSTS
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.scenario import Scenario
 from lqmesh.theory.analysis import analyze
-from lqmesh.theory.centralized import COSTS
 from lqmesh_agent.errors import InputError
 
 PARAMETERS = ("period", "q", "r", "alpha")

@@ -27,6 +27,6 @@ def suggestion(word: str, known: Collection[str], noun: str) -> str:
     return f"did you mean {near[0]!r}?" if near else f"the {noun} are {some(known, 12)}"
 
 
-def model_time(period_index: int, period: float) -> float:
+def model_time(step: int, period: float) -> float:
     """Return kT without its round-off, so that 3 × 0.1 reads 0.3."""
-    return float(f"{period_index * period:.15g}")
+    return float(f"{step * period:.15g}")

@@ -64,7 +64,7 @@ def trajectories(recording: Recording) -> Trajectories:
         )
     values = np.full((len(extent), len(column), len(table.value_names)), np.nan)
     for rows in table.batches(extent):
-        values[rows.periods - extent.start, [column[agent_id] for agent_id in rows.agents]] = (
+        values[rows.steps - extent.start, [column[agent_id] for agent_id in rows.agents]] = (
             rows.values
         )
     x, a, u, rest = np.split(values, [size, 2 * size, 2 * size + table.input_size], axis=2)
@@ -108,9 +108,9 @@ def write_parquet(recording: Recording, path: Path) -> None:
         table.value_names, "float64"
     )
     with parquet.ParquetWriter(path, arrow.schema(kinds)) as writer:
-        for periods, times, agents, values in table.batches():
+        for steps, times, agents, values in table.batches():
             columns = [
-                periods,
+                steps,
                 times,
                 agents,
                 *(arrow.array(column, from_pandas=True) for column in values.T),

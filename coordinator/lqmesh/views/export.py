@@ -18,7 +18,7 @@ ROWS_AT_ONCE = 1 << 16
 
 
 class Rows(NamedTuple):
-    periods: Ints
+    steps: Ints
     times: Floats
     agents: list[str]
     values: Floats
@@ -38,9 +38,9 @@ class Table:
         ]
         self.value_names += ["heading"] * self._steered
 
-    def batches(self, periods: range | None = None) -> Iterator[Rows]:
+    def batches(self, steps: range | None = None) -> Iterator[Rows]:
         period = self._recording.period
-        for window in self._recording.windows(periods, ROWS_AT_ONCE):
+        for window in self._recording.windows(steps, ROWS_AT_ONCE):
             inputs = motion(window, np.zeros(1))[1][:, :, 0] + 0.0  # adding zero turns −0 into 0
             padding = (0, 0), (0, 0), (0, self.input_size - inputs.shape[2])
             columns = [
@@ -50,10 +50,10 @@ class Table:
             ]
             columns += [headings(window)[..., None]] if self._steered else []
             rows, agents = np.nonzero(~np.isnan(window.states[..., 0]))
-            times = np.array([model_time(k, period) for k in window.periods.tolist()])
+            times = np.array([model_time(k, period) for k in window.steps.tolist()])
             ids = [window.agents[column].id for column in agents.tolist()]
             yield Rows(
-                window.periods[rows],
+                window.steps[rows],
                 times[rows],
                 ids,
                 np.concatenate(columns, axis=2)[rows, agents],
@@ -74,10 +74,10 @@ def write_csv(recording: Recording, file: TextIO) -> int:
     """Write the rows, and return how many there are."""
     table, writer, count = Table(recording), csv.writer(file, lineterminator="\n"), 0
     writer.writerow(["period", "time", "agent", *table.value_names])
-    for periods, times, agents, values in table.batches():
+    for steps, times, agents, values in table.batches():
         cells = np.where(np.isnan(values), None, values).T.tolist()  # type: ignore[call-overload]
         writer.writerows(
-            zip(periods.tolist(), times.tolist(), map(as_text, agents), *cells, strict=True)
+            zip(steps.tolist(), times.tolist(), map(as_text, agents), *cells, strict=True)
         )
         count += len(agents)
     return count

@@ -22,7 +22,7 @@ from lqmesh.views.data.snapshot import last_full_step
 from lqmesh.views.markup import element, table
 from lqmesh.views.plots import plane, standard
 from lqmesh.views.plots.network import network_figure
-from lqmesh_agent.control.laws import plain
+from lqmesh_agent.arrays import plain
 
 MAX_EVENTS = 500
 _STYLE = """
@@ -62,7 +62,7 @@ def _overview(recording: Recording) -> str:
     return (
         f"{plural(agents, 'agent')}, {plural(len(recording.extent()) - 1, 'period')} of {recording.period:g} s "
         f"{'in lockstep' if speed is None else f'at speed {speed:g}'}, with "
-        f"{plural(recording.held_count(), 'held sample')} and {plural(evictions, 'eviction')}. "
+        f"{plural(recording.stale_count(), 'held sample')} and {plural(evictions, 'eviction')}. "
         f"Recorded on {recording.meta('created', '')[:10]} by lqmesh {recording.meta('lqmesh')}."
     )
 

@@ -14,7 +14,7 @@ from lqmesh.views.plots.network import MAX_LABELLED
 from lqmesh.views.plots.palette import HEALTH, INK, LATE, MUTED
 from lqmesh.views.plots.standard import short
 from lqmesh.web.charts import chart, legend_below
-from lqmesh_agent.control.laws import plain
+from lqmesh_agent.arrays import plain
 
 _SHAPES = {"new": "circle", "suspected": "diamond", "dead": "x"}
 
@@ -105,28 +105,28 @@ class Graph:
         self._agents.selected.on_change("indices", self._selected)
 
     def show(self, scene: Scene, selection: list[str]) -> None:
-        actors, few = list(scene.actors.values()), len(scene.actors) <= MAX_LABELLED
+        shown, few = list(scene.agents.values()), len(scene.agents) <= MAX_LABELLED
         places, values = (
-            np.reshape([a.place for a in actors], (-1, 2)),
-            np.array([a.value for a in actors]),
+            np.reshape([a.place for a in shown], (-1, 2)),
+            np.array([a.value for a in shown]),
         )
-        self._ids = [agent.id for agent in actors]
+        self._ids = [agent.id for agent in shown]
         self._agents.data = {
             "x": places[:, 0],
             "y": places[:, 1],
             "value": values,
             "id": self._ids,
             "label": [short(agent_id, 14) if few else "" for agent_id in self._ids],
-            "health": [agent.health for agent in actors],
-            "state": [number(None if a.state is None else plain(a.state)) for a in actors],
+            "health": [agent.health for agent in shown],
+            "state": [number(None if a.state is None else plain(a.state)) for a in shown],
         }
         for source, links in zip(self._links, (scene.links, scene.late_links), strict=True):
             ends = np.reshape(
-                [[*scene.actors[a].place, *scene.actors[b].place] for a, b in links], (-1, 4)
+                [[*scene.agents[a].place, *scene.agents[b].place] for a, b in links], (-1, 4)
             )
             source.data = _columns(("x0", "y0", "x1", "y1"), ends)
         for health, source in self._marked.items():
-            own = places[[agent.health == health for agent in actors]] if actors else places
+            own = places[[agent.health == health for agent in shown]] if shown else places
             source.data = _columns(("x", "y"), own)
         size = 24 if few else 7
         for renderer, extra in zip([self._dots, *self._rings], (0, 8, 20, -2), strict=True):

@@ -19,7 +19,7 @@ from lqmesh.views.markup import element, table
 from lqmesh.web.charts import Charts
 from lqmesh.web.controls import Controls
 from lqmesh.web.graph import Graph
-from lqmesh_agent.control.laws import plain
+from lqmesh_agent.arrays import plain
 from lqmesh_agent.errors import LqmeshError
 
 TICK_MS = 400
@@ -119,14 +119,14 @@ class Page:
                 self._redraw(extent)
         following = was_live and self._play.active
         if following or self._play.active:
-            step = math.ceil(len(extent) / REPLAY_TICKS)
+            stride = math.ceil(len(extent) / REPLAY_TICKS)
             restart = self._slider.value >= self._slider.end
             self._move(
                 self._slider.end
                 if following
                 else extent.start
                 if restart
-                else self._slider.value + step
+                else self._slider.value + stride
             )
         if not self._live:
             self._play.update(
@@ -167,14 +167,14 @@ class Page:
         self._graph.show(scene, self._chosen.value)
         self._charts.show_time(k * period)
         self._chosen.options = sorted(
-            {*scene.actors, *self._chosen.value}, key=lambda name: (len(name), name)
+            {*scene.agents, *self._chosen.value}, key=lambda name: (len(name), name)
         )
-        alive = sum(agent.health != "dead" for agent in scene.actors.values())
+        alive = sum(agent.health != "dead" for agent in scene.agents.values())
         speed = recording.meta("speed")
         pace = (
             "lockstep, which has no deadlines"
             if speed is None
-            else plural(recording.held_count(), "held sample")
+            else plural(recording.stale_count(), "held sample")
         )
         facts = [
             "live" if self._live else "finished",
@@ -199,7 +199,7 @@ class Page:
         self._graph.select(chosen)
         self._charts.highlight(chosen)
         columns = [
-            _facts(self._scene.actors[name]) for name in chosen if name in self._scene.actors
+            _facts(self._scene.agents[name]) for name in chosen if name in self._scene.agents
         ][:MAX_DETAILED]
         self._details.text = (
             table([name, *(facts[name] for facts in columns)] for name in columns[0])

@@ -84,7 +84,7 @@ def progress_bar(
     columns = "period", MofNCompleteColumn(), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=periods)
-        yield (lambda period: bar.update(task, completed=period)), console.print
+        yield (lambda step: bar.update(task, completed=step)), console.print
 
 
 NO_CONSENSUS = 3

@@ -1,4 +1,4 @@
-"""The moments of a run that a picture should point out."""
+"""The events of a run, as marks in pictures and as lines of text."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,33 +7,33 @@ from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
 from lqmesh.util.wording import model_time
 from lqmesh_agent import events
+from lqmesh_agent.events import ending_of, is_normal_end
 
 MarkKind = Literal["joins", "departs", "evicted", "held sample"]
-DEPARTURES = ("killed", "left", "vanished", "failed")
-MAX_HELD_MARKS = 2000
+MAX_STALE_MARKS = 2000
 
 
 @dataclass(frozen=True)
 class Mark:
     kind: MarkKind
-    period: int
+    step: int
     agent: str
 
 
 def marks(recording: Recording) -> list[Mark]:
     extent = recording.extent()
     found = []
-    for period, agent, kind, detail in recording.events():
+    for step, agent, kind, detail in recording.events():
         if agent is None:
             continue
-        if kind == "joined" and period > 0:
-            found.append(Mark("joins", period, agent))
-        elif kind in DEPARTURES:
-            found.append(Mark("departs", period, agent))
+        if kind == "joined" and step > 0:
+            found.append(Mark("joins", step, agent))
+        elif ending_of(kind).departs:
+            found.append(Mark("departs", step, agent))
         elif kind == "evicted" and detail["cause"] == "timeout":
-            found.append(Mark("evicted", period, detail["peer"]))
-    bucket = max(1, len(extent) * len(recording.agents()) // (10 * MAX_HELD_MARKS))
-    found += [Mark("held sample", *held) for held in recording.held_periods(bucket)]
+            found.append(Mark("evicted", step, detail["peer"]))
+    bucket = max(1, len(extent) * len(recording.agents()) // (10 * MAX_STALE_MARKS))
+    found += [Mark("held sample", *stale) for stale in recording.stale_steps(bucket)]
     return found
 
 
@@ -42,7 +42,7 @@ def notable(events: list[Event]) -> list[Event]:
     return [
         event
         for event in events
-        if event.kind not in ("finished", "halted")
+        if not is_normal_end(event.kind)
         and (event.period or event.kind not in ("joined", "linked"))
     ]
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
-from lqmesh.views.data.events import DEPARTURES
 from lqmesh.views.data.layout import layout
 from lqmesh.views.data.snapshot import snapshot
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.events import ending_of
 
-LATE_PERIODS = 3
+LATE_STEPS = 3
 """A link shows as late if a sample was held on it within this many periods."""
 
 
@@ -33,7 +33,7 @@ class SceneAgent:
 
 @dataclass
 class Scene:
-    actors: dict[str, SceneAgent]
+    agents: dict[str, SceneAgent]
     links: list[tuple[str, str]]
     late_links: set[tuple[str, str]]
 
@@ -57,45 +57,43 @@ class SceneBuilder:
             made = [(e.agent or "", e.detail["peer"]) for e in events if e.kind == "linked"]
             self._places = layout(list(agents), [*first, *made, *links], self._places)
         health, abouts = _health(k, events, max(10, len(recording.extent()) // 20))
-        actors = {}
+        shown = {}
         for agent, state in zip(now.agents, now.states, strict=True):
             value = state[0] - agent.about["model"].get("offset", [0])[0]
             own = "new" if health.get(agent.id) == "new" else "alive"
-            actors[agent.id] = SceneAgent(
+            shown[agent.id] = SceneAgent(
                 agent.id, self._places[agent.id], own, agent.about, state, value
             )
-        for agent_id in health.keys() & agents.keys() - actors.keys():
+        for agent_id in health.keys() & agents.keys() - shown.keys():
             own = "dead" if health[agent_id] == "dead" else "suspected"
-            actors[agent_id] = SceneAgent(
+            shown[agent_id] = SceneAgent(
                 agent_id, self._places[agent_id], own, agents[agent_id].about
             )
-        for agent_id in actors.keys() & abouts.keys():
-            actors[agent_id].about = actors[agent_id].about | abouts[agent_id]
+        for agent_id in shown.keys() & abouts.keys():
+            shown[agent_id].about = shown[agent_id].about | abouts[agent_id]
         for one, other in links:
-            actors[one].neighbors.append(other)
-            actors[other].neighbors.append(one)
-        for agent_id in actors.keys() & {
-            name for name, own in health.items() if own == "suspected"
-        }:
-            actors[agent_id].health = "suspected"
+            shown[one].neighbors.append(other)
+            shown[other].neighbors.append(one)
+        for agent_id in shown.keys() & {name for name, own in health.items() if own == "suspected"}:
+            shown[agent_id].health = "suspected"
         ids = {agent.incarnation: agent.id for agent in recording.agents()}
         held = {
             (ids.get(i, ""), ids.get(j, ""))
-            for _, i, j, _ in recording.held(k - LATE_PERIODS + 1, k + 1)
+            for _, i, j, _ in recording.stale(k - LATE_STEPS + 1, k + 1)
         }
-        late = {(a, b) for a, b in held if a in actors and b in actors}
-        return Scene(actors, links, late)
+        late = {(a, b) for a, b in held if a in shown and b in shown}
+        return Scene(shown, links, late)
 
 
-def _health(k: int, events: list[Event], new_periods: int) -> tuple[dict[str, str], dict[str, Any]]:
+def _health(k: int, events: list[Event], new_steps: int) -> tuple[dict[str, str], dict[str, Any]]:
     """Return what the events up to k say of each agent's health, and of its gains."""
     health, gains = {}, {}
-    for period, agent, kind, detail in events:
-        if period > k or agent is None:
+    for step, agent, kind, detail in events:
+        if step > k or agent is None:
             continue
         if kind == "joined":
-            health[agent] = "new" if period > max(0, k - new_periods) else "alive"
-        elif kind in DEPARTURES:
+            health[agent] = "new" if step > max(0, k - new_steps) else "alive"
+        elif ending_of(kind).departs:
             health[agent] = "dead"
         elif (
             kind == "evicted"

@@ -30,23 +30,23 @@ class Traces:
     input_size: int
 
 
-def trace(recording: Recording, periods: range | None = None, points: int | None = None) -> Traces:
+def trace(recording: Recording, steps: range | None = None, points: int | None = None) -> Traces:
     """Fill in the exact motion of a short run; keep each bucket's extremes of a long one."""
-    periods = recording.extent() if periods is None else periods
-    if not periods:
+    steps = recording.extent() if steps is None else steps
+    if not steps:
         raise InputError(f"{recording.path} holds no rows yet")
     agents, size, period = recording.agents(), recording.state_size, recording.period
     points = points or int(np.clip(TOTAL_POINTS // (len(agents) * size), MIN_POINTS, MAX_POINTS))
     column = {agent.incarnation: i for i, agent in enumerate(agents)}
-    substeps = int(np.clip(points // len(periods), 2, MAX_SUBSTEPS))
-    bucket = math.ceil(2 * len(periods) / points)
+    substeps = int(np.clip(points // len(steps), 2, MAX_SUBSTEPS))
+    bucket = math.ceil(2 * len(steps) / points)
     offsets = np.linspace(0, period, substeps) if bucket == 1 else np.zeros(1)
     span = bucket * max(1, WINDOW_VALUES // (4 * len(agents) * size * len(offsets) * bucket))
     input_size = 1
     pieces: list[tuple[Floats, ...]] = []
-    for start in periods[::span]:
-        window = recording.window(start, min(start + span, periods.stop))
-        times = (window.periods[:, None] * period + offsets).ravel()
+    for start in steps[::span]:
+        window = recording.window(start, min(start + span, steps.stop))
+        times = (window.steps[:, None] * period + offsets).ravel()
         states, inputs = (np.full((len(times), len(agents), n), np.nan) for n in (size, 1))
         spread, late = np.full((2, len(times)), np.nan)
         if window.agents:

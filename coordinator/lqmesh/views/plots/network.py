@@ -18,11 +18,11 @@ MAX_LABELLED = 40
 
 def network_figure(recording: Recording) -> Figure:
     """Draw the first and the last boundary side by side, on one color scale."""
-    stage, events, period = SceneBuilder(recording), recording.events(), recording.period
+    builder, events, period = SceneBuilder(recording), recording.events(), recording.period
     scenes = {
-        k: stage.scene(k, events) for k in (recording.extent().start, last_full_step(recording))
+        k: builder.scene(k, events) for k in (recording.extent().start, last_full_step(recording))
     }
-    values = [agent.value for scene in scenes.values() for agent in scene.actors.values()]
+    values = [agent.value for scene in scenes.values() for agent in scene.agents.values()]
     with rc_context(STYLE):
         figure = Figure(figsize=(9, 4.2), layout="constrained")
         panels = figure.subplots(1, len(scenes), sharex=True, sharey=True, squeeze=False)[0]
@@ -39,15 +39,15 @@ def network_figure(recording: Recording) -> Figure:
 
 
 def _draw(axes: Any, scene: Scene, low: float, high: float) -> Any:
-    actors, few = scene.actors, len(scene.actors) <= MAX_LABELLED
-    lines = [(actors[a].place, actors[b].place) for a, b in scene.links]
+    shown, few = scene.agents, len(scene.agents) <= MAX_LABELLED
+    lines = [(shown[a].place, shown[b].place) for a, b in scene.links]
     axes.add_collection(LineCollection(lines, colors=MUTED, linewidths=1 if few else 0.2, zorder=1))
-    x, y = np.reshape([agent.place for agent in actors.values()], (-1, 2)).T
-    values, size = np.array([agent.value for agent in actors.values()]), 180 if few else 10
+    x, y = np.reshape([agent.place for agent in shown.values()], (-1, 2)).T
+    values, size = np.array([agent.value for agent in shown.values()]), 180 if few else 10
     dots = axes.scatter(x, y, size, values, vmin=low, vmax=high, linewidths=0, zorder=2)
     gone = np.isnan(values)
     axes.scatter(x[gone], y[gone], size, HEALTH["dead"], marker="X", linewidths=0)
-    for agent in actors.values() if few else ():
+    for agent in shown.values() if few else ():
         axes.annotate(
             short(agent.id, 14), agent.place, (8, 6), textcoords="offset points", color=INK
         )

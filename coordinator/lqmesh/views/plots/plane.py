@@ -51,8 +51,8 @@ class TimelineBuilder:
     def draw_paths(self, traces: Traces, **style: Any) -> None:
         draw_lines(self.axes, traces.states[..., 0], traces.states[..., 1], **style)
 
-    def draw_network(self, period_index: int) -> list[Artist]:
-        now, axes = snapshot(self._recording, period_index), self.axes
+    def draw_network(self, step: int) -> list[Artist]:
+        now, axes = snapshot(self._recording, step), self.axes
         points, colors = now.states[:, :2], [self._color.get(agent.id, INK) for agent in now.agents]
         few = len(points) < 50
         links = LineCollection(list(points[now.edges]), colors=MUTED, linewidths=0.7, zorder=1)
@@ -127,11 +127,11 @@ def animate(recording: Recording, path: Path) -> None:
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # or the frames would jitter
         stage.axes.autoscale(False)
-        periods = np.unique(
+        steps = np.unique(
             np.linspace(recording.extent().start, last_full_step(recording), FRAMES).astype(int)
         )
         with writer.saving(figure, draft, dpi=80):
-            for k in periods.tolist():
+            for k in steps.tolist():
                 time = k * recording.period
                 trails.set_segments(traces.states[traces.times <= time, :, :2].swapaxes(0, 1))
                 clock.set_text(f"t = {time:.4g} s")

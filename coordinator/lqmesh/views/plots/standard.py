@@ -167,8 +167,8 @@ def mark_points(
         values = np.fmax.reduce(traces.states[:, columns.get(mark.agent, [0]), coordinate], axis=1)
         rows = np.flatnonzero(~np.isnan(values))
         if len(rows) and mark.agent in columns:
-            row = rows[np.abs(traces.times[rows] - mark.period * period).argmin()]
-            points.setdefault(mark.kind, []).append((mark.period * period, values[row]))
+            row = rows[np.abs(traces.times[rows] - mark.step * period).argmin()]
+            points.setdefault(mark.kind, []).append((mark.step * period, values[row]))
     return points
 
 

@@ -1,0 +1,29 @@
+"""The average of one agent, in floats. `lqmesh.network.averaging` is its form for arrays.
+
+`fsum` rounds only once, so the order in which samples arrive cannot change a single bit.
+"""
+
+from collections.abc import Sequence
+from math import fsum
+
+from lqmesh_agent.model import DIFFUSIVE, Model
+
+
+def mean(values: Sequence[float]) -> float:
+    """Return the paper's a = (xᵢ + Σ xⱼ) / (1 + dᵢ), given the agent's state among the samples."""
+    return fsum(values) / len(values)
+
+
+def sample_weights(model: Model, count: int, own_degree: int, degrees: list[float]) -> list[float]:
+    """Return wᵢⱼ for each of `count` samples. The degrees are those that were published."""
+    if model.averaging == "metropolis":
+        return [1 / (1 + max(count, own_degree, degree)) for degree in degrees]
+    return [1.0 if model.law == DIFFUSIVE else 1 / (1 + count)] * count
+
+
+def pull(own: list[float], samples: list[list[float]], weights: list[float]) -> list[float]:
+    """Return Σ wᵢⱼ·(xⱼ − xᵢ), the step from the agent's state to its weighted average."""
+    return [
+        fsum([weight * (sample[i] - x) for weight, sample in zip(weights, samples, strict=True)])
+        for i, x in enumerate(own)
+    ]

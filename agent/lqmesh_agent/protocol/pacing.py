@@ -1,0 +1,45 @@
+"""Paced runs: how long a boundary waits, what stands in for a late sample, and what is late."""
+
+from typing import Any
+
+from lqmesh_agent.clock import StepClock
+from lqmesh_agent.config import Timing
+from lqmesh_agent.protocol.active_links import ActiveLinks
+from lqmesh_agent.protocol.reporter import Reporter
+
+MAX_LAG_STEPS = 128
+"""A paced agent that is further behind skips to the present instead of catching up."""
+
+
+class Pacing:
+    def __init__(
+        self, timing: Timing, clock: StepClock, active: ActiveLinks, reporter: Reporter
+    ) -> None:
+        self.wait_s = timing.wait * timing.wall_period_s
+        """How long after its own sample an agent waits for its neighbors'."""
+        self.max_lag_s = min(timing.timeout_s, MAX_LAG_STEPS * timing.wall_period_s)
+        self._clock = clock
+        self._active = active
+        self._reporter = reporter
+
+    def newest_samples(self) -> tuple[list[Any], list[str]]:
+        """Return the samples to use and their senders. A link with none yet is left out."""
+        step, samples, ids = self._clock.step, [], []
+        for link in self._active.in_use:
+            used = step if step in link.buffer.samples else link.buffer.newest(step)
+            if used != step:
+                self._reporter.stale(step, link.peer.incarnation, used)
+                self._active.missing.discard(link)
+            if used is not None:
+                samples.append(link.buffer.samples[used])
+                ids.append(link.peer.name)
+        return samples, ids
+
+    def record_timing(self) -> None:
+        clock, reporter = self._clock, self._reporter
+        if any(link.life.due == clock.step for link in self._active.barriers):
+            reporter.counts["doubts"] += 1  # the step went without a link that was due
+        lateness_s = max(0.0, clock.published_s - clock.boundary_s(clock.step))
+        reporter.lateness(lateness_s)
+        if lateness_s > self.wait_s:
+            reporter.counts["overruns"] += 1
