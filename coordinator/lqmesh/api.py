@@ -1,4 +1,4 @@
-"""The Python API's ways in. docs/python.md describes them."""
+"""The functions of the Python API. docs/python.md describes them."""
 
 import warnings
 from collections.abc import Mapping

@@ -25,10 +25,10 @@ def main() -> None:
             [LQMESH, "run", path, "--out", out, "--json"], stdout=subprocess.PIPE
         ) as launcher:
             time.sleep(5)
-            keeper, observer = sorted(
+            supervisor, observer = sorted(
                 psutil.Process(launcher.pid).children(), key=lambda p: p.cmdline()[-1], reverse=True
             )
-            agents = keeper.children()
+            agents = supervisor.children()
             with suppress(psutil.Error):
                 while True:
                     sizes.append(

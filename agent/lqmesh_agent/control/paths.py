@@ -24,7 +24,7 @@ def path_velocity(model: Model, times: Floats) -> Floats:
 def turned(heading: Floats, displacement: Floats, look_ahead: float) -> Floats:
     """Return a unicycle's heading after its look-ahead point has moved along a straight line.
 
-    The body trails the point like a towed cart: tan(φ/2) of its angle to the line shrinks by
+    The body trails the point, and tan(φ/2) of its angle to the line shrinks by
     e^(−distance / look_ahead).
     """
     course = np.arctan2(displacement[..., 1], displacement[..., 0])

@@ -19,7 +19,7 @@ def make_dynamics(config: AgentConfig) -> Dynamics:
 
 
 def modules_for(model: Model) -> list[str]:
-    """Return what a keeper should load before it forks such an agent, for all forks to share."""
+    """Return what a supervisor should load before it forks such an agent, for all forks to share."""
     if model.is_papers:
         return []
     needs_scipy = model.kind == "linear" or model.has_own_law

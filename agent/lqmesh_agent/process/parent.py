@@ -1,4 +1,4 @@
-"""An agent's line to the keeper that forked it. No sample and no step depends on it."""
+"""A process's pipe to the one that started it. No sample and no step depends on it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ class ParentPipe:
     def __init__(self, pipe: Pipe | None = None) -> None:
         self.pipe = pipe
         self.attached = pipe is not None
-        """Whether the agent ends when the keeper does."""
+        """Whether this process ends when its parent does."""
         self._told: set[str] = set()
         self._counts: dict[str, int] = {}
         self._counts_s = 0.0

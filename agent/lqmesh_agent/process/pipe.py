@@ -14,7 +14,7 @@ Message = dict[str, Any]
 GREETING = b"\n--- lqmesh speaks ---\n"
 """Starts a child's stream, and sets it apart from what a login shell prints."""
 
-# One BLAS thread for each of a thousand processes is plenty, and a fork must find none.
+# BLAS must start no threads: there may be a thousand processes, and a fork needs there to be none.
 SINGLE_THREADED = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
@@ -29,7 +29,7 @@ def encode(kind: str, **fields: Any) -> bytes:
 class Decoder:
     """Cuts a stream into its messages.
 
-    msgpack's own Unpacker takes 40 kB. With one for each agent, a keeper would grow fivefold, and
+    msgpack's own Unpacker takes 40 kB. With one for each agent, a supervisor would grow fivefold, and
     each fork would be slower than the last.
     """
 

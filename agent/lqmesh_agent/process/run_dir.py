@@ -76,7 +76,7 @@ class RunDir:
         return False
 
     def alive(self) -> list[int]:
-        """Return the other processes of this site."""
+        """Return the other processes of this directory."""
         return [pid for pid in self._registered() if pid != os.getpid() and self.holds(pid)]
 
     def _registered(self) -> list[int]:

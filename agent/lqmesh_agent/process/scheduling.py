@@ -1,4 +1,4 @@
-"""Getting along with the operating system's scheduler on a crowded host."""
+"""Hints to the scheduler, and its delay, on a host with more agents than cores."""
 
 import os
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Requests to stop as something to poll: pyzmq retries an interrupted wait, so a flag would not do."""
+"""Stop signals as a descriptor to poll. A flag would not do: pyzmq retries an interrupted wait."""
 
 import os
 import signal
@@ -8,7 +8,7 @@ from typing import Self
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def heeded_signals() -> list[signal.Signals]:
+def handled_signals() -> list[signal.Signals]:
     """Return the stop signals, less a hang-up that the user has chosen to ignore, as by nohup."""
     ignores_hang_up = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
     return [n for n in STOP_SIGNALS if not (n == signal.SIGHUP and ignores_hang_up)]
@@ -24,7 +24,7 @@ class StopSignals:
     def of_process(cls) -> Self:
         """Take over the process's own signals, which only its main thread may do."""
         signals = cls.of_fork()
-        for number in heeded_signals():
+        for number in handled_signals():
             signal.signal(number, lambda *_: None)
         return signals
 

@@ -1,4 +1,4 @@
-"""Start a keeper, an observer or a viewer as a child that speaks over its standard streams."""
+"""Start a supervisor, an observer or a viewer as a child that speaks over its standard streams."""
 
 import os
 import subprocess
@@ -6,6 +6,8 @@ import sys
 from typing import IO
 
 from lqmesh_agent.process.pipe import SINGLE_THREADED
+
+SUPERVISOR = "lqmesh_agent.keeper"
 
 
 def python_command(module: str) -> list[str]:

@@ -32,8 +32,9 @@ class SampleWaits:
     """Sizes each wait for samples alone by the rate of the steps since the last one."""
 
     def __init__(self, timing: Timing, first_step: int) -> None:
-        # A wait and its final stall send no heartbeat, so they must leave half the timeout.
-        self._longest_s = min(LONGEST_S, timing.timeout_s / 4)
+        # A wait and its final stall run no timer. Together they take a third of the timeout at
+        # most, or the agent would take itself to have been stopped, and evict too late.
+        self._longest_s = min(LONGEST_S, timing.timeout_s / 6)
         self._last_step = first_step - 1
         self._began_s: float | None = None
         self._step_s = 0.0

@@ -1,4 +1,4 @@
-"""The listening socket of an agent that has no keeper, and the checks that come before it."""
+"""The listening socket of an agent that has no supervisor, and the checks that come before it."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,4 @@
-"""The life of a forked agent, from the fork to its exit status."""
+"""A forked agent, from the fork to its exit status."""
 
 import os
 import signal
@@ -21,7 +21,7 @@ from lqmesh_agent.transport.listeners import Listeners
 from lqmesh_agent.transport.sockets import Transport
 
 
-def live(
+def run(
     run_dir: RunDir, listeners: Listeners, parent_fd: int, policy: CpuPolicy | None
 ) -> NoReturn:
     parent = ParentPipe(Pipe(parent_fd, parent_fd))
@@ -32,7 +32,7 @@ def live(
         run_dir.register()
         if policy is not None:
             policy.take()
-        transport = Transport(listeners)  # while the keeper is still forking the others
+        transport = Transport(listeners)  # while the supervisor is still forking the others
         while not (orders := parent.orders()):
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
@@ -54,14 +54,14 @@ def live(
             log(traceback.format_exc())
     finally:
         if parent.pipe is None:
-            # With the keeper gone, the last agent out removes the directory.
+            # With the supervisor gone, the last agent out removes the directory.
             with suppress(OSError):
                 run_dir.unregister()
         os._exit(status)
 
 
 def _close_all_but(*kept: int) -> None:
-    """Close inherited descriptors, whose copies here would hide the end of their owners."""
+    """Close inherited descriptors, or the other end of a pipe would not notice its owner's exit."""
     low = 3
     for descriptor in sorted(kept):
         os.closerange(low, descriptor)

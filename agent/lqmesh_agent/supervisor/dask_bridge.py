@@ -1,6 +1,6 @@
-"""A keeper's standard streams as function calls, for a Dask worker to run.
+"""A supervisor's standard streams as function calls, for a Dask worker to run.
 
-The worker holds the keeper's input open, so the keeper's agents end when the worker does.
+The worker holds the supervisor's input open, so the supervisor's agents end when the worker does.
 """
 
 import asyncio
@@ -10,13 +10,13 @@ import subprocess
 import threading
 from contextlib import suppress
 
-from lqmesh_agent.process.spawn import python_command, start_process
+from lqmesh_agent.process.spawn import SUPERVISOR, python_command, start_process
 
 _supervisors: dict[str, subprocess.Popen[bytes]] = {}
 
 
 def start(token: str) -> None:
-    supervisor = _supervisors[token] = start_process(python_command("lqmesh_agent.keeper"))
+    supervisor = _supervisors[token] = start_process(python_command(SUPERVISOR))
 
     def reap() -> None:
         supervisor.wait()
@@ -36,7 +36,7 @@ async def write(token: str, data: bytes) -> None:
 
 
 async def read(token: str, wait_s: float) -> bytes | None:
-    """Return what the keeper has said, which may be nothing, or None once it has ended."""
+    """Return what the supervisor has said, which may be nothing, or None once it has ended."""
     stdout = _supervisors[token].stdout
     assert stdout
     poll = select.poll()

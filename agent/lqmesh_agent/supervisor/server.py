@@ -31,13 +31,13 @@ from lqmesh_agent.transport.keys import Key
 
 FORKS_AT_ONCE = 100
 OPEN_S = 120.0
-"""How long a keeper waits for its launcher's first word."""
+"""How long a supervisor waits for its launcher's first message."""
 
 
 @dataclass(frozen=True)
 class Settings:
     run_dir: str | None = None
-    """The directory of a cluster that another keeper started; None makes a new one."""
+    """The directory of a cluster that another supervisor started; None makes a new one."""
     address: str | None = None
     bind: str | None = None
     ports: tuple[int, int] = (0, 0)
@@ -46,7 +46,7 @@ class Settings:
     lease_s: float | None = None
     """On a remote host: the silence after which the launcher counts as lost."""
     bound: bool = False
-    """Whether even detached agents end when the line closes, as under a Dask worker."""
+    """Whether even detached agents end when the pipe closes, as under a Dask worker."""
     leave_results: bool = False
     remove: Sequence[str] = ()
 
@@ -65,7 +65,7 @@ class Child:
     pid: int
     address: str
     files: list[str]
-    line: socket.socket
+    end: socket.socket
     pipe: Pipe
     result: Message = field(default_factory=dict)
 
@@ -98,20 +98,20 @@ class Supervisor:
         idle = self._kill_s == self._lease_end_s == math.inf
         for key, _ in self._selector.select(None if idle else 0.1):
             if key.data and key.data.pid in self._children:
-                self._hear_child(key.data)
+                self._read_child(key.data)
             elif key.fileobj is self._owner:
-                self._hear_owner()
+                self._read_owner()
             elif key.fileobj is self._signals and self._signals.received():
                 self._lose_owner()
                 if self._detached:
-                    self._children.clear()  # they go on without a keeper
+                    self._children.clear()  # they go on without a supervisor
         if monotonic() > self._lease_end_s:
             self._lose_owner()
         if monotonic() > self._kill_s:
             for pid in self._children:
                 os.kill(pid, signal.SIGKILL)
 
-    def _hear_owner(self) -> None:
+    def _read_owner(self) -> None:
         requests = self._owner.receive() if self._owner else None
         if requests is None:
             self._lose_owner()
@@ -133,7 +133,7 @@ class Supervisor:
             self._selector.unregister(self._owner)
         self._owner, self._lease_end_s, settings = None, math.inf, self._settings
         if not self._detached or settings.bound:
-            # A halt spreads to the whole cluster, which is right only if this keeper has it all.
+            # A halt spreads to the whole cluster, which is right only if all of it runs here.
             self._stop("abandon" if settings.run_dir or settings.lease_s else "halt")
 
     def _stop(self, order: str) -> None:
@@ -141,7 +141,7 @@ class Supervisor:
         for agent in self._children.values():
             agent.pipe.offer(order)
 
-    def _hear_child(self, agent: Child) -> None:
+    def _read_child(self, agent: Child) -> None:
         messages = agent.pipe.receive()
         for message in messages or ():
             if message["kind"] == "result":
@@ -155,7 +155,7 @@ class Supervisor:
 
     def _reap(self, agent: Child) -> None:
         self._selector.unregister(agent.pipe)
-        agent.line.close()
+        agent.end.close()
         del self._children[agent.pid]
         status = os.waitstatus_to_exitcode(os.waitpid(agent.pid, 0)[1])
         for path in agent.files:
@@ -230,7 +230,7 @@ class Supervisor:
         gc.freeze()  # a collection in a child would write to every shared page
         for arguments in batch:
             if (pid := os.fork()) == 0:
-                child.live(
+                child.run(
                     self._run_dir, arguments.listeners, arguments.theirs.fileno(), arguments.policy
                 )
             pids.append(pid)

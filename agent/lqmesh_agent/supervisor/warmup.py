@@ -1,7 +1,7 @@
-"""A few stand-in agents live a short life inside a keeper, before it forks many real ones.
+"""Run dummy agents before forking, so that all children share warm bytecode and caches.
 
-Python specializes code as it runs, and fills many caches on first use. Done here, that work is
-done once; left to the forks, it is done by each, and each copies the pages that it alters.
+Python specializes code as it runs, and fills many caches on first use. Otherwise each child
+would do that work, and copy the pages that it alters.
 """
 
 import gc
@@ -27,8 +27,8 @@ from lqmesh_agent.transport.sockets import Transport
 
 WORTHWHILE_FORKS = 24
 ROUNDS = 5
-"""Code is specialized after eight calls, and much of it runs once in a life."""
-PERIODS = 4
+"""Code is specialized after eight calls, and an agent runs much of it only once."""
+STEPS = 4
 LIMIT_S = 1.0
 
 
@@ -47,7 +47,7 @@ def warm_up(berths: Iterator[Listeners]) -> None:
 
 def _dummy(listeners: Listeners, neighbor: Listeners, stack: ExitStack) -> Runtime:
     config = AgentConfig(
-        *(listeners.address, listeners.address, (0.0,), Model(), Timing(1.0, None, PERIODS)),
+        *(listeners.address, listeners.address, (0.0,), Model(), Timing(1.0, None, STEPS)),
         neighbors=(Neighbor(neighbor.address),),
     )
     config = AgentConfig.from_plain(unpackb(wire.pack(config.to_plain())))

@@ -64,7 +64,7 @@ def resolve(host: str) -> str:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot resolve the host name {host!r}: {error}") from None
-    # Both ends of a link must pick alike, so the choice does not follow the resolver's order.
+    # Both ends of a link must pick the same address, so the choice does not follow the resolver's order.
     return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
 
 

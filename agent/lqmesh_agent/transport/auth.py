@@ -25,7 +25,7 @@ class Authenticator(ThreadAuthenticator):
         socket.curve_secretkey = self._key.secret.encode()
         socket.curve_server = 1
         socket.zap_domain = DOMAIN.encode()
-        socket.zap_enforce_domain = 1  # refuse all if this thread is gone
+        socket.zap_enforce_domain = 1  # refuse every client if this thread has ended
 
     def callback(self, domain: str, client_key: bytes) -> bool:
         return client_key in self._roles

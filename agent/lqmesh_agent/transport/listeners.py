@@ -1,4 +1,4 @@
-"""Where a keeper's agents listen."""
+"""Where a supervisor's agents listen."""
 
 import errno
 import os

@@ -178,7 +178,7 @@ class Transport:
                     yield "disconnected", body
 
     def close(self) -> None:
-        """Close, after the last reports have had a bounded time to leave."""
+        """Close, after the last batches have had a bounded time to leave."""
         for path in self._paths:
             with suppress(OSError):
                 os.unlink(path)

@@ -24,7 +24,7 @@ class _Main(click.Group):
         except KeyboardInterrupt:
             sys.exit(130)
         finally:
-            gc.freeze()  # spares the exit a last collection of every module
+            gc.freeze()  # skip the last garbage collection, which is slow
 
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)

@@ -11,7 +11,7 @@ from lqmesh_agent.errors import InputError
 run_path = click.argument("path", metavar="RUN", type=options.PATH)
 
 
-def spare(recording: Path, output: Path) -> None:
+def refuse_overwrite(recording: Path, output: Path) -> None:
     if output.exists() and recording.exists() and output.samefile(recording):
         raise InputError(f"{output} is the recording itself; choose another path")
 
@@ -33,7 +33,7 @@ def export(path: Path, output: Path, events: bool) -> None:
     from lqmesh.util.files import replacing
     from lqmesh.views import arrays, export
 
-    spare(path, output)
+    refuse_overwrite(path, output)
     binary = {
         ".npz": arrays.write_arrays,
         ".mat": arrays.write_arrays,
@@ -77,7 +77,7 @@ def plot(path: Path, other: Path | None, output: Path | None, plane: bool) -> No
 
     with Recording(path) as recording, Recording(other) if other else nullcontext() as overlay:
         output = output or path.with_suffix(".png")
-        spare(path, output)
+        refuse_overwrite(path, output)
         standard.check_format(output, standard.FORMATS + planar.ANIMATIONS)
         if output.suffix.lower() in planar.ANIMATIONS:
             planar.animate(recording, output)

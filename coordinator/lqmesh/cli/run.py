@@ -19,7 +19,7 @@ from lqmesh.cli.terminal.printing import (
 from lqmesh.cli.view import Viewer, control
 from lqmesh.util.wording import plural
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.process.signals import heeded_signals
+from lqmesh_agent.process.signals import handled_signals
 
 if TYPE_CHECKING:
     from lqmesh.cluster.launch import Options
@@ -67,11 +67,12 @@ def with_launch(command: options.Command) -> options.Command:
 
 
 def with_prestart(command: options.Command) -> options.Command:
-    """Start the helpers of a run before its scenario is loaded, which takes about as long."""
+    """Start the supervisor and the observer before its scenario is loaded, which takes about as long."""
 
     @functools.wraps(command)
     def start(**given: Any) -> None:
-        from lqmesh.hosts.prestart import OBSERVER, SUPERVISOR, Prestarted
+        from lqmesh.hosts.prestart import OBSERVER, Prestarted
+        from lqmesh_agent.process.spawn import SUPERVISOR
 
         modules = [SUPERVISOR] if given["no_observer"] else [OBSERVER, SUPERVISOR]
         with closing(Prestarted(*modules)) as prestarted:
@@ -83,7 +84,7 @@ def with_prestart(command: options.Command) -> options.Command:
 def _catch_stop_signals() -> list[int]:
     """Collect signals instead of dying of them, so that the cluster is stopped in order."""
     caught: list[int] = []
-    for number in heeded_signals():
+    for number in handled_signals():
         signal.signal(number, lambda number, _: caught.append(number))
     return caught
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from lqmesh.cli.recordings import run_path, spare
+from lqmesh.cli.recordings import refuse_overwrite, run_path
 from lqmesh.cli.terminal import options
 from lqmesh_agent.errors import RunError
 
@@ -39,7 +39,7 @@ class Viewer:
         self._control = control
 
     def start(self, recording: str, run_dir: str | None) -> None:
-        """With a `site`, the page outlives this process and ends with that cluster."""
+        """With a `run_dir`, the page outlives this process and ends with that cluster."""
         import subprocess
 
         from lqmesh.hosts.connection import Inbox, LocalConnection
@@ -90,7 +90,7 @@ def report(path: Path, output: Path | None) -> None:
 
     with Recording(path) as recording:
         output = output or path.with_suffix(".html")
-        spare(path, output)
+        refuse_overwrite(path, output)
         with replacing(output) as draft:
             draft.write_text(report(recording), encoding="utf-8")
     options.warn(f"Wrote {output}.")

@@ -1,4 +1,4 @@
-"""The roll call of a running cluster: who lives, who answers, and at which address."""
+"""Find the agents of a running cluster: who lives, who answers, and at which address."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Bring a scenario to life: in the foreground to its end, or in the background."""
+"""Start a cluster: in the foreground to its end, or in the background."""
 
 import os
 from collections import Counter
@@ -49,7 +49,7 @@ class Options:
     say: Callable[[str], None] = lambda line: None
     progress: Callable[[int], None] | None = None
     show: Callable[[str, str | None], None] | None = None
-    """Starts a viewer, given the recording and, in the background, the site to end with."""
+    """Starts a viewer, given the recording and, in the background, the cluster's directory."""
     interrupted: Callable[[], bool] = lambda: False
 
 

@@ -163,7 +163,7 @@ class Cluster:
     def down(self) -> None:
         discovery, entry = self._discover(), self._entry
         with ThreadPoolExecutor(32) as pool, ExitStack() as cleanup:
-            # A visitor keeps its host's directory, and the log in it, past the agents' end.
+            # A new supervisor on each host keeps its directory and log past the agents' end.
             sessions = {host.name: Session() for host in entry.hosts.values() if host.remote}
             for session in sessions.values():
                 cleanup.callback(session.abandon)
@@ -192,7 +192,7 @@ class Cluster:
             raise RunError(f"{unreached[0]}. Agents may be left there; run `lqmesh down` again")
 
     def _enter(self, name: str, session: Session) -> str | None:
-        """Start a keeper on a remote host, or say why that failed."""
+        """Start a supervisor on a remote host, or say why that failed."""
         try:
             session.open([self._entry.hosts[name]])
         except LqmeshError as error:
@@ -206,7 +206,7 @@ class Cluster:
                 file.write(f"--- host {name} ---\n".encode() + log)
 
     def _request(self, host: Host, kind: str, **fields: Any) -> Message:
-        """Have a keeper on a remote host do one thing."""
+        """Have a supervisor on a remote host do one thing."""
         session = Session()
         try:
             session.open([host])

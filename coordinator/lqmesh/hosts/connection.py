@@ -1,4 +1,4 @@
-"""A keeper or an observer, as the process that started it sees it."""
+"""A supervisor or an observer, as the process that started it sees it."""
 
 import queue
 import subprocess
@@ -33,7 +33,7 @@ class Connection:
         self._outgoing.put(pipe.encode(kind, **fields))
 
     def release(self) -> None:
-        """Close the line, which ends the process unless it has been detached."""
+        """Close the pipe, which ends the process unless it has been detached."""
         self._outgoing.put(None)
 
     def close(self, grace_s: float) -> None:
@@ -131,7 +131,7 @@ class SshConnection(LocalConnection):
         self._collector.start()
 
     def disconnect(self) -> None:
-        self.close(grace_s=0)  # the session would last as long as the keeper
+        self.close(grace_s=0)  # the SSH session would last as long as the supervisor
 
     def exit_reason(self) -> str:
         self._collector.join(1)

@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from lqmesh_agent.process.spawn import SUPERVISOR
+
 if TYPE_CHECKING:
     from lqmesh.scenario.scenario import Scenario
     from lqmesh.scenario.schema import Host as HostTable
@@ -26,7 +28,7 @@ class Host:
     shortcuts: bool = True
     """Whether its agents reach each other over ipc."""
     ssh: list[str] = field(default_factory=list)
-    """The command that starts its keeper, for a host that is reached over SSH."""
+    """The command that starts its supervisor, for a host that is reached over SSH."""
     scheduler: str | None = None
     worker: str | None = None
     run_dir: str | None = None
@@ -71,7 +73,7 @@ def _ssh_command(login: list[str], python: str) -> list[str]:
         "ServerAliveCountMax=8",
     ]
     quoted = "~/" + shlex.quote(python[2:]) if python.startswith("~/") else shlex.quote(python)
-    remote = f"exec {quoted} -P -m lqmesh_agent.keeper"
+    remote = f"exec {quoted} -P -m {SUPERVISOR}"
     return ["ssh", "-T", *options, *(f"-o{option}" for option in defaults), dashes, target, remote]
 
 

@@ -1,4 +1,4 @@
-"""Dask as a launcher: it finds machines and starts a keeper on each. It carries no sample."""
+"""Dask as a launcher: it finds machines and starts a supervisor on each. It carries no sample."""
 
 import atexit
 import functools
@@ -69,7 +69,7 @@ class DaskConnection(Connection):
         super().__init__(inbox)
 
     def disconnect(self) -> None:
-        self._detached = True  # the worker keeps the line open
+        self._detached = True  # the worker keeps the pipe open
         self.release()
 
     def close(self, grace_s: float) -> None:
@@ -77,7 +77,7 @@ class DaskConnection(Connection):
         self.release()
 
     def exit_reason(self) -> str:
-        return self._complaint or "its keeper ended"
+        return self._complaint or "its supervisor ended"
 
     def _read(self) -> bytes | None:
         return None if self._detached else self._call(dask_bridge.read, 0.5)

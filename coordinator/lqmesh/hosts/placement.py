@@ -28,7 +28,7 @@ def place(scenario: Scenario, names: list[str]) -> list[str]:
         scenario.agents[life.id].host if life.id in scenario.agents else None for life in lives
     ]
     placed = {i: wish for i, wish in enumerate(wishes) if wish in names}
-    # Starting at the rim leaves the rest of the graph in one piece.
+    # Starting at agents of low degree leaves the rest of the graph in one piece.
     rim = deque(sorted(range(len(lives)), key=lambda i: len(neighbors[i])))
     frontier: deque[int] = deque()
     for done, name in enumerate(names):

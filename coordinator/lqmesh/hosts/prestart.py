@@ -1,15 +1,15 @@
-"""Helpers that start early, so that their imports run beside the launcher's own."""
+"""Processes that start early, so that their imports run beside the launcher's own."""
 
 from subprocess import Popen
 from typing import IO
 
 from lqmesh_agent.process.spawn import python_command, start_process
 
-SUPERVISOR, OBSERVER = "lqmesh_agent.keeper", "lqmesh.observer.process"
+OBSERVER = "lqmesh.observer.process"
 
 
 class Prestarted:
-    """Each helper waits for its first word, and until then has touched nothing."""
+    """Each process waits for its first message, and does nothing until then."""
 
     def __init__(self, *modules: str) -> None:
         self._waiting = {module: start_process(python_command(module)) for module in modules}

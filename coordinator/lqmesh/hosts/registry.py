@@ -52,8 +52,8 @@ def locked(directory: Path) -> Iterator[None]:
 
 @dataclass
 class Entry:
-    """What later commands need to know of a cluster. Its directory is a site too, in which the
-    launcher and the observer mark themselves alive."""
+    """What later commands need to know of a cluster. The launcher and the observer register
+    themselves in its directory, `home`."""
 
     name: str
     foreground: bool = False
@@ -84,14 +84,14 @@ class Entry:
         return here or (not self.foreground and bool(self.living()))
 
     def living(self, members: list[Member] | None = None) -> set[Member]:
-        """Return the members that may be alive. Afar, only a refused connection proves death."""
+        """Return the members that may be alive. On another host, only a refused connection proves death."""
         members = [m for m in (self.members if members is None else members) if m.address]
-        afar = {member for member in members if self.hosts[member.host].remote}
-        answers = probes.reach((member.address for member in afar), seconds=0.5)
+        remote = {member for member in members if self.hosts[member.host].remote}
+        answers = probes.reach((member.address for member in remote), seconds=0.5)
         here = {
-            m for m in set(members) - afar if RunDir(str(self.hosts[m.host].run_dir)).holds(m.pid)
+            m for m in set(members) - remote if RunDir(str(self.hosts[m.host].run_dir)).holds(m.pid)
         }
-        return here | {member for member in afar if answers[member.address] != probes.REFUSED}
+        return here | {member for member in remote if answers[member.address] != probes.REFUSED}
 
     def key(self, role: str) -> Key | None:
         return Key.load(self.home.path / f"{role}.key", role) if self.secure else None

@@ -1,4 +1,4 @@
-"""The keepers and the observer of one launch, and the news that they send."""
+"""The supervisors and the observer of one launch, and the messages that they send."""
 
 import queue
 import signal
@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from lqmesh.hosts.connection import Connection, Inbox, LocalConnection, SshConnection
 from lqmesh.hosts.host import LOCAL, LOGIN_S, Host
-from lqmesh.hosts.prestart import OBSERVER, SUPERVISOR, Prestarted
+from lqmesh.hosts.prestart import OBSERVER, Prestarted
 from lqmesh.hosts.registry import Member
 from lqmesh.util.wording import some
 from lqmesh_agent import __version__
@@ -23,6 +23,7 @@ from lqmesh_agent.messages import wire
 from lqmesh_agent.model import Model
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir
+from lqmesh_agent.process.spawn import SUPERVISOR
 from lqmesh_agent.transport.keys import Key
 
 START_S = 3.0 * LOGIN_S
@@ -85,7 +86,7 @@ class Session:
     # Starting
 
     def open(self, hosts: list[Host], key: Key | None = None, **settings: Any) -> None:
-        """Start a keeper on each host, and note the directory that it uses."""
+        """Start a supervisor on each host, and note the directory that it uses."""
         for host in hosts:
             self.hosts[host.name], self._supervisors[host.name] = host, self._start_supervisor(host)
         self._prestarted.close()
@@ -202,32 +203,34 @@ class Session:
             self._supervisors[host].send("poll", pids=pids)
 
     def pump(self, wait_s: float) -> None:
-        """Take in all the news, waiting a while for the first."""
+        """Take in all messages, waiting a while for the first."""
         if monotonic() > self._pinged_s + self._lease_s / 10:
             self._pinged_s = monotonic()
-            self._tell_supervisors("poll", pids=[])  # any request renews a remote keeper's lease
+            self._tell_supervisors(
+                "poll", pids=[]
+            )  # any request renews a remote supervisor's lease
         with suppress(queue.Empty):
             while True:
                 connection, message = self._inbox.get(timeout=wait_s)
                 wait_s = 0
                 if connection is self.observer:
-                    self._hear_observer(connection, message)
+                    self._on_observer_message(connection, message)
                 else:
                     self.heard_s = monotonic()
-                    self._hear_supervisor(connection, message)
+                    self._on_supervisor_message(connection, message)
 
     def _tell_supervisors(self, kind: str, **fields: Any) -> None:
         for supervisor in self._supervisors.values():
             supervisor.send(kind, **fields)
 
-    def _hear_observer(self, observer: Connection, message: Message) -> None:
+    def _on_observer_message(self, observer: Connection, message: Message) -> None:
         self._replies[observer, message["kind"]] = message
         if message["kind"] == "log":
             self._say(message["line"])
         elif message["kind"] == "gone" and self._starting:
             raise RunError("the observer ended before the run began")
 
-    def _hear_supervisor(self, supervisor: Connection, message: Message) -> None:
+    def _on_supervisor_message(self, supervisor: Connection, message: Message) -> None:
         host = next(
             self.hosts[name]
             for name, connection in self._supervisors.items()
@@ -240,7 +243,7 @@ class Session:
             case "error":
                 raise RunError(printable(f"{host}: {message['reason']}"))
             case "gone":
-                self._lose(host, supervisor.exit_reason() or "its keeper was lost")
+                self._lose(host, supervisor.exit_reason() or "its supervisor was lost")
             case "ready" if process:
                 process.ready = True
             case "begun" | "progress" if process and message["joined"]:
@@ -280,7 +283,7 @@ class Session:
     # Stopping
 
     def abandon(self) -> None:
-        """End what this crew has forked, and leave the rest of its cluster as it is."""
+        """End what this session has forked, and leave the rest of its cluster as it is."""
         for supervisor in self._supervisors.values():
             supervisor.release()
         for supervisor in self._supervisors.values():
@@ -297,9 +300,9 @@ class Session:
         for supervisor in set(self._supervisors.values()).difference(opened):
             supervisor.close(grace_s=0.5)
         self._tell_supervisors("halt")
-        self._settle(lambda: not self.running, HALT_GRACE_S + 2)
+        self._pump_until(lambda: not self.running, HALT_GRACE_S + 2)
         self._tell_supervisors("clear", grace_s=1.0)
-        self._settle(lambda: all(k.gone or (k, "clear") in self._replies for k in opened), 10)
+        self._pump_until(lambda: all(k.gone or (k, "clear") in self._replies for k in opened), 10)
         self._close_observer()
         self.abandon()
         for host in self.hosts.values():
@@ -313,15 +316,15 @@ class Session:
             return
         observer.send("halt")
 
-        def shows_life() -> bool:
+        def responds() -> bool:
             return observer.gone or (observer, "working") in self._replies
 
-        while not observer.gone and self._settle(shows_life, OBSERVER_SILENCE_S):
+        while not observer.gone and self._pump_until(responds, OBSERVER_SILENCE_S):
             self._replies.pop((observer, "working"), None)
         observer.close(grace_s=0)
-        self._settle(lambda: True, 0)
+        self._pump_until(lambda: True, 0)
 
-    def _settle(self, done: Callable[[], bool], seconds: float) -> bool:
+    def _pump_until(self, done: Callable[[], bool], seconds: float) -> bool:
         deadline_s, wait_s = monotonic() + seconds, 0.0
         while True:
             try:

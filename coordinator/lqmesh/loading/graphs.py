@@ -52,8 +52,8 @@ def _inline(graph: schema.Graph, states: schema.States, notes: Notes) -> Network
         ids = natural_order(table_ids(states.values, "states.values"))
     known = set(ids or ())
     for number, edge in enumerate((graph.edges or []) if ids is not None else [], 1):
-        if strangers := [agent_id for agent_id in edge if agent_id not in known]:
-            raise unknown_agent(f"graph.edges[{number}]", strangers[0], ids or [])
+        if unknown := [agent_id for agent_id in edge if agent_id not in known]:
+            raise unknown_agent(f"graph.edges[{number}]", unknown[0], ids or [])
     return from_pairs(
         ids, [end for edge in graph.edges or [] for end in edge], notes.warnings.append
     )

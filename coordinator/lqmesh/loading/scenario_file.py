@@ -130,8 +130,8 @@ def resolve(
     ids = network.ids + [event.spawn for event in file.events if event.spawn]
     agents = by_agent(file.agents, "agents", ids)
     for number, link in enumerate(file.faults.links if file.faults else [], 1):
-        if strangers := set(link.between).difference(ids):
-            raise unknown_agent(f"faults.links[{number}].between", min(strangers), ids)
+        if unknown := set(link.between).difference(ids):
+            raise unknown_agent(f"faults.links[{number}].between", min(unknown), ids)
     scenario = Scenario(
         name,
         file.control,

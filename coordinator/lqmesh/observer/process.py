@@ -71,7 +71,7 @@ class Observer:
             while self._monitor in ready and self._monitor.poll(0):
                 closed.append(monitor_event(self._monitor)[1])
             while self._take_reports() and closed:
-                pass  # an agent has vanished only if no last word of its own is still queued
+                pass  # an agent has vanished only if no ending of its own is still queued
             if closed:
                 self._handle_closures(set(closed))
             self._obey(ready)

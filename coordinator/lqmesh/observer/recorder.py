@@ -156,7 +156,7 @@ class Recorder:
         self._update_verdict(watermarks[-1][1], watermarks[0][1])
 
     def close(self) -> None:
-        # Agents that are stopped end a few periods apart, which is no split.
+        # Agents that are stopped end a few steps apart, which is no split.
         survivors = (
             s for s in self.sources.values() if s.ending is None or is_normal_end(s.ending)
         )

@@ -76,10 +76,8 @@ class Window:
 
     def _add(self, block: Block, stop_step: int, arrays: list[Floats]) -> None:
         column = self.column[block.incarnation]
-        low, high = (
-            max(block.first_step, self.first_step),
-            min(block.stop_step, stop_step + 1),
-        )
+        low = max(block.first_step, self.first_step)
+        high = min(block.stop_step, stop_step + 1)
         source = slice(low - block.first_step, high - block.first_step)
         start, stop = low - self.first_step, high - self.first_step
         for target, data in zip(arrays, block[4:], strict=True):

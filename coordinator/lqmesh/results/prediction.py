@@ -1,4 +1,4 @@
-"""Warnings before a run of agents for which the paper promises nothing."""
+"""What the theory says of a scenario before its run, and of a recorded one."""
 
 from typing import TYPE_CHECKING
 

@@ -102,10 +102,8 @@ def consult_recording(summary: Summary, path: Path) -> None:
     if not path.is_file():
         return
     with Recording(path) as recording:
-        observer, settled = (
-            recording.meta("observer"),
-            recording.meta("verdict", {}).get("consensus_period"),
-        )
+        observer = recording.meta("observer")
+        settled = recording.meta("verdict", {}).get("consensus_period")
         ended = {
             event.agent for event in recording.events(summary.periods) if "counts" in event.detail
         }

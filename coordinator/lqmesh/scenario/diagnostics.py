@@ -64,7 +64,7 @@ def validate(model: type[_T], data: Any) -> _T:
     try:
         return model.model_validate(data)
     except ValidationError as failure:
-        # A misspelt key also leaves one missing, and only the misspelling is news.
+        # A misspelt key also leaves one missing, and only the misspelling needs a message.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         raise InputError(_explain(model, error)) from None
 

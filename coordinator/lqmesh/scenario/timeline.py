@@ -22,7 +22,7 @@ def boundary(time: float, period: float) -> int:
 
 @dataclass(slots=True)
 class Life:
-    """One process. An id that is killed and spawned again has two."""
+    """One process of an agent. An id that is killed and spawned again has two."""
 
     id: str
     state: tuple[float, ...]

@@ -145,10 +145,8 @@ def _predict_integrators(
     if brief:
         return []
     if network.dense:
-        part.spectrum_G, part.spectrum_Gamma = (
-            component.averaging_spectrum().tolist(),
-            network.spectrum().tolist(),
-        )
+        part.spectrum_G = component.averaging_spectrum().tolist()
+        part.spectrum_Gamma = network.spectrum().tolist()
     if any(len(model.waypoints) > 1 for model in component.models):
         return ["left out behind a moving leader: the time to consensus and the costs"]
     part.periods_to_consensus = periods = network.steps_to(tolerance)
@@ -176,10 +174,8 @@ def _combine(whole: Analysis, optima: list[dict[str, Optimum]], tolerance: float
     def each(values: list[Any]) -> list[Any] | None:
         return None if any(value is None for value in values) else values
 
-    values, outcomes = (
-        each([part.consensus_value for part in parts]),
-        {part.outcome for part in parts},
-    )
+    values = each([part.consensus_value for part in parts])
+    outcomes = {part.outcome for part in parts}
     if values and disagreement(np.array(values).reshape(len(parts), -1)) <= tolerance:
         whole.outcome, whole.consensus_value = parts[0].outcome, values[0]
     elif "diverge" in outcomes or None not in outcomes:
@@ -192,10 +188,8 @@ def _combine(whole: Analysis, optima: list[dict[str, Optimum]], tolerance: float
         spectra = each([getattr(part, name) for part in parts])
         setattr(whole, name, spectra and sorted(np.concatenate(spectra).tolist(), reverse=True))
     for name in COSTS:
-        costs, terms = (
-            each([part.costs[name].protocol_cost for part in parts]),
-            each([o.get(name) for o in optima]),
-        )
+        costs = each([part.costs[name].protocol_cost for part in parts])
+        terms = each([o.get(name) for o in optima])
         whole.costs[name] = Cost(protocol_cost=sum(costs) if costs else None)
         if terms:
             optimum = Optimum(

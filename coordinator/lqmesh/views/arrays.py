@@ -99,11 +99,9 @@ def write_arrays(recording: Recording, path: Path) -> None:
 
 
 def write_parquet(recording: Recording, path: Path) -> None:
-    arrow, parquet, table = (
-        require("pyarrow", "tables"),
-        require("pyarrow.parquet", "tables"),
-        Table(recording),
-    )
+    arrow = require("pyarrow", "tables")
+    parquet = require("pyarrow.parquet", "tables")
+    table = Table(recording)
     kinds = {"period": "int64", "time": "float64", "agent": "string"} | dict.fromkeys(
         table.value_names, "float64"
     )

@@ -84,11 +84,9 @@ def write_csv(recording: Recording, file: TextIO) -> int:
 
 
 def write_events(recording: Recording, file: TextIO) -> int:
-    writer, period, events = (
-        csv.writer(file, lineterminator="\n"),
-        recording.period,
-        recording.events(),
-    )
+    writer = csv.writer(file, lineterminator="\n")
+    period = recording.period
+    events = recording.events()
     writer.writerow(["period", "time", "agent", "kind", "peer", "cause", "detail"])
     for k, agent, kind, detail in events:
         texts = (

@@ -116,10 +116,8 @@ class Charts:
         recording = self._recording
         points = int(np.clip(TOTAL_POINTS // len(recording.agents()), MIN_POINTS, MAX_POINTS // 2))
         self._traces = traces = trace(recording, points=points)
-        style, columns = (
-            agent_styles(traces.ids),
-            np.ascontiguousarray(traces.states.transpose(2, 1, 0)),
-        )
+        style = agent_styles(traces.ids)
+        columns = np.ascontiguousarray(traces.states.transpose(2, 1, 0))
         self._lines.data = {
             "t": [traces.times] * len(traces.ids),
             "x": list(columns[0]),

@@ -106,10 +106,8 @@ class Graph:
 
     def show(self, scene: Scene, selection: list[str]) -> None:
         shown, few = list(scene.agents.values()), len(scene.agents) <= MAX_LABELLED
-        places, values = (
-            np.reshape([a.place for a in shown], (-1, 2)),
-            np.array([a.value for a in shown]),
-        )
+        places = np.reshape([a.place for a in shown], (-1, 2))
+        values = np.array([a.value for a in shown])
         self._ids = [agent.id for agent in shown]
         self._agents.data = {
             "x": places[:, 0],

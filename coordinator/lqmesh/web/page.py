@@ -46,11 +46,9 @@ def _text(name: str, **options: Any) -> Any:
 class Page:
     def __init__(self, document: Any, path: Path, control: bool) -> None:
         self._recording = recording = Recording(path)
-        self._scenes, self._charts, self._graph = (
-            SceneBuilder(recording),
-            Charts(recording),
-            Graph(self._pick),
-        )
+        self._scenes = SceneBuilder(recording)
+        self._charts = Charts(recording)
+        self._graph = Graph(self._pick)
         self._scene = Scene({}, [], set())
         self._events: list[Event] = []
         self._extent = range(0)

@@ -14,7 +14,7 @@ from lqmesh_agent.errors import InputError
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.pipe import take_standard_streams
 from lqmesh_agent.process.run_dir import RunDir
-from lqmesh_agent.process.signals import heeded_signals
+from lqmesh_agent.process.signals import handled_signals
 
 
 def serve(
@@ -62,7 +62,7 @@ async def _serve(
     server = BaseServer(IOLoop.current(), application, http)
     server.start()
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in heeded_signals():
+    for number in handled_signals():
         loop.add_signal_handler(number, stop.set)
     if parent and parent.pipe:
         descriptor = parent.pipe.fileno()

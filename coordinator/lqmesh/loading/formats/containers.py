@@ -40,11 +40,11 @@ def _choose(found: dict[str, Any], wanted: str | None, key: str, usual: tuple[st
 def read_sheet(data: bytes, sheet: str | None, usual: tuple[str, ...]) -> Grid:
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter
+    with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions
         book = openpyxl.load_workbook(_unzipped(data), read_only=True, data_only=True)
         filled = {}
         for page in book.worksheets:
-            page.reset_dimensions()  # some programs state them wrongly
+            page.reset_dimensions()  # some programs state a sheet's size wrongly
             visible = page.sheet_state == "visible" or page.title == sheet
             if visible and any(any(cell is not None for cell in row) for row in page.values):
                 filled[page.title] = page
@@ -75,10 +75,7 @@ def read_array(data: bytes, suffix: str, variable: str | None, usual: tuple[str,
     else:
         if data.startswith(b"MATLAB 7.3"):
             raise InputError("this is MATLAB's format 7.3; save it with save(..., '-v7')")
-        import scipy.io
-
-        stream: Any = io.BytesIO(data)
-        found = scipy.io.loadmat(stream)
+        found = _load_mat(data)
     numeric = {
         k: v
         for k, v in found.items()
@@ -89,6 +86,18 @@ def read_array(data: bytes, suffix: str, variable: str | None, usual: tuple[str,
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)  # SciPy trusts a sparse file's indices
     return array
+
+
+def _load_mat(data: bytes) -> dict[str, Any]:
+    """Parse in a child process, because a damaged file can crash SciPy's reader."""
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    from scipy.io import loadmat
+
+    stream: Any = io.BytesIO(data)
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        return dict(pool.submit(loadmat, stream).result())
 
 
 def array_grid(array: Any) -> Grid:

@@ -13,7 +13,7 @@ from lqmesh_agent.arrays import Floats
 from lqmesh_agent.events import ending_of
 
 LATE_STEPS = 3
-"""A link shows as late if a sample was held on it within this many periods."""
+"""A link shows as late if it had a stale sample within this many steps."""
 
 
 @dataclass
@@ -27,7 +27,7 @@ class SceneAgent:
     about: dict[str, Any]
     state: Floats | None = None
     value: float = np.nan
-    """What colors it: its first coordinate, less the offset."""
+    """Its first coordinate less the offset, which sets its color."""
     neighbors: list[str] = field(default_factory=list)
 
 

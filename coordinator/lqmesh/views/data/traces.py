@@ -1,4 +1,4 @@
-"""A recording as curves of a size that can be drawn."""
+"""A recording as curves with few enough points to draw."""
 
 import math
 from dataclasses import dataclass
@@ -85,7 +85,7 @@ def _one_curve(inputs: Floats) -> Floats:
 
 
 def _extremes(values: Floats, bucket: int) -> Floats:
-    """Return each bucket's least and greatest value in the order of its trend: no spike hides."""
+    """Return each bucket's least and greatest value in the order of its trend: so spikes show."""
     starts = np.arange(0, len(values), bucket)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     falling = values[starts] > values[np.minimum(starts + bucket, len(values)) - 1]

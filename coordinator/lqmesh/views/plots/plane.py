@@ -125,7 +125,7 @@ def animate(recording: Recording, path: Path) -> None:
             figure.legend(handles=handles, loc="outside right upper")
         clock = stage.axes.set_title("t = 0", loc="right")
         figure.draw_without_rendering()
-        figure.set_layout_engine("none")  # or the frames would jitter
+        figure.set_layout_engine("none")  # a fixed layout keeps the frames from jittering
         stage.axes.autoscale(False)
         steps = np.unique(
             np.linspace(recording.extent().start, last_full_step(recording), FRAMES).astype(int)

@@ -1,0 +1,35 @@
+"""Calls to the replacements of a lost agent, on the virtual network."""
+
+from lqmesh_agent.config import Timing
+from virtual_network import PACED, Network, events
+
+
+def test_a_healing_call_that_fails_does_not_end_the_calls_to_a_listed_neighbor():
+    network = Network(scheme="tcp")
+    network.blocked |= {("a", "c"), ("c", "a")}
+    timing = Timing(0.1, 0.5, patience_s=1)
+    a, b, c = (
+        network.spawn(name, 0.0, sorted(set("abc") - {name}), timing, heal=True) for name in "abc"
+    )
+    network.run(3)
+    network.crash(b)
+    network.run(3 * timing.timeout_s)
+    assert len(events([a], "absent")) == 2  # at the start, and as b's replacement
+    network.blocked.clear()
+    network.run(3 * timing.timeout_s)
+    assert (a.neighbors, c.neighbors) == (["c"], ["a"])
+
+
+def test_one_replacement_answering_late_does_not_shorten_the_wait_for_the_other():
+    network = Network()
+    hub = network.spawn("hub", 0.0, "abc", PACED, heal=True)
+    a, b, c = (network.spawn(name, 0.0, ["hub"], PACED, heal=True) for name in "abc")
+    network.run(1)
+    for peer, seconds in ("a", 0.4), ("c", 1.5):
+        pairs = {("b", peer), (peer, "b")}
+        network.blocked |= pairs
+        network.at(network.now_s + seconds, network.blocked.difference_update, pairs)
+    network.crash(hub)
+    network.run(4)
+    assert events([a, b, c], "absent") == []
+    assert [agent.neighbors for agent in (a, b, c)] == [["b"], ["a", "c"], ["b"]]

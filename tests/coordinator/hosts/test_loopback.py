@@ -1,0 +1,75 @@
+"""SSH, Dask and CURVE on loopback, which need no root."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import oracle
+import ssh
+from lqmesh_agent.transport import probes
+from sandbox import LQMESH, PAPER, eventually, free_addresses, need
+
+EXPECTED = oracle.trajectory(oracle.X0, oracle.RING, 300)
+
+
+@pytest.fixture
+def two_hosts(sandbox, tmp_path_factory):
+    need(ssh.SSHD and shutil.which("ssh"), "ssh and sshd")
+    folder, [address] = tmp_path_factory.mktemp("ssh"), free_addresses(1)
+    port = address.rpartition(":")[2]
+    ssh.make_client(folder, f"Host one two\n  HostName 127.0.0.1\n  Port {port}\n")
+    sandbox.env["PATH"] = f"{folder}/bin:{sandbox.env['PATH']}"
+    with ssh.start_server(folder, ["127.0.0.1"], port) as server:
+        try:
+            eventually(lambda: not isinstance(probes.reach([address], 1)[address], str))
+            yield '[hosts.one]\n[hosts.two]\naddress = "localhost"\nbind = "127.0.0.1"\n'
+        finally:
+            server.kill()
+
+
+def test_a_run_over_ssh_is_the_papers(sandbox, two_hosts):
+    assert sandbox.run(sandbox.scenario(two_hosts))["exact"]
+    np.testing.assert_allclose(sandbox.states(), EXPECTED, atol=1e-12)
+
+
+def test_a_cluster_over_ssh_is_encrypted_and_obeys_only_its_own_key(sandbox, two_hosts):
+    sandbox("up", sandbox.scenario(two_hosts, run="speed = 5"))
+    sandbox("keygen", "other")
+    status = sandbox.json("status")
+    assert {agent["host"] for agent in status["agents"].values()} == {"one", "two"}
+    ask = "status", "--address", status["agents"]["1"]["address"]
+    assert "demands a key" in sandbox.refuses(*ask)
+    assert "rejects this key" in sandbox.refuses(*ask, "--key", "other/operator.key")
+    assert len(sandbox.json(*ask, "--key", Path(status["keys"], "operator.key"))["agents"]) == 6
+    sandbox("down")
+
+
+@pytest.fixture
+def dask_worker(sandbox):
+    command = {"command": [Path(LQMESH).with_name("dask")], "stderr": subprocess.DEVNULL}
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", "scheduler.json"]
+    daemons = [
+        sandbox.start("scheduler", "--port", 0, *common, **command),
+        sandbox.start("worker", "--no-nanny", *common, **command),
+    ]
+    eventually((sandbox.folder / "scheduler.json").exists, 60)
+    yield daemons[1]
+    for daemon in daemons:
+        daemon.kill()
+        daemon.wait()
+    for scratch in sandbox.runtime.glob("dask-scratch-space*"):
+        shutil.rmtree(scratch)
+
+
+def test_a_run_on_dask_is_the_papers_and_runs_under_the_worker(sandbox, dask_worker):
+    on_dask = "--scheduler", "scheduler.json", "--workers", 1
+    assert sandbox.run(PAPER, *on_dask)["exact"]
+    np.testing.assert_allclose(sandbox.states(), EXPECTED, atol=1e-12)
+    sandbox("up", sandbox.scenario(run="speed = 5"), *on_dask)
+    assert psutil.Process(sandbox.agents()["1"]["pid"]).parent().ppid() == dask_worker.pid
+    sandbox("down")

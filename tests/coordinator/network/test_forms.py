@@ -1,0 +1,115 @@
+"""The form of each rule for one agent equals its form for a whole graph."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lqmesh
+from lqmesh import theory
+from lqmesh.network import averaging
+from lqmesh.network.costs import COSTS, cost_map
+from lqmesh.network.graph import Arcs
+from lqmesh.scenario.plan import agent_configs
+from lqmesh_agent.config import AgentConfig, Timing
+from lqmesh_agent.control.closed_loop import closed_loop_of
+from lqmesh_agent.dynamics.factory import make_dynamics
+from lqmesh_agent.model import Model
+from virtual_network import Network
+
+SEEDS = st.integers(0, 2**32)
+MODELS = [
+    Model(2.0, 1.0, 0.01),
+    Model(8.0, 0.5, 1.0, input_limit=(0.7,)),
+    Model(law="diffusive", coupling=0.4),
+]
+
+
+@settings(max_examples=150)
+@given(SEEDS, st.integers(1, 7), st.integers(1, 3), st.booleans())
+def test_one_step_is_the_same_in_floats_and_on_arrays(seed, count, size, metropolis):
+    rng = np.random.default_rng(seed)
+    arcs = Arcs.of(
+        count, np.argwhere((rng.random((count, count)) < 0.5) & ~np.eye(count, dtype=bool))
+    )
+    states, used = rng.normal(0, 3, (count, size)), rng.random(len(arcs)) < 0.8
+    models = [MODELS[i] for i in rng.integers(len(MODELS), size=count)]
+    diffusive, degrees = [m.law == "diffusive" for m in models], rng.integers(0, 6, count) * 1.0
+    heard, weights = states[arcs.sources], averaging.uniform_weights(arcs, diffusive, used)
+    if metropolis:
+        models = [replace(model, averaging="metropolis") for model in models]
+        weights = averaging.metropolis_weights(arcs, degrees, degrees[arcs.sources], used)
+    pulls = averaging.pull(arcs, weights, states, np.where(used[:, None], heard, np.nan))
+    references = averaging.references(states, pulls, diffusive)
+    for i, model in enumerate(models):
+        dynamics = make_dynamics(AgentConfig("a", "", tuple(states[i]), model, Timing(0.3)))
+        dynamics.sample(0, int(degrees[i]))
+        sources = arcs.sources[(arcs.listeners == i) & used]
+        samples = [[*states[j], degrees[j]][: size + metropolis] for j in sources]
+        samples = [sample[0] if len(sample) == 1 else sample for sample in samples]
+        reference = dynamics.advance(samples, list(map(str, sources)))
+        loop = closed_loop_of(model)
+        moved = loop.move(states[i], references[i], np.array([0.3]))[0]
+        np.testing.assert_allclose(reference, references[i].squeeze(), rtol=0, atol=1e-12)
+        np.testing.assert_allclose(dynamics.state, moved.squeeze(), rtol=0, atol=1e-12)
+        if not model.input_limit:
+            own, pulled = loop.step_matrices(size, 0.3)
+            np.testing.assert_allclose(own @ states[i] + pulled @ pulls[i], moved, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", COSTS)
+@given(seed=SEEDS)
+def test_a_costs_map_is_the_papers_lwl(name, seed):
+    graph = nx.connected_watts_strogatz_graph(7, 3, 0.5, seed=seed)
+    laplacian, x = theory.laplacian(graph), np.random.default_rng(seed).normal(size=(7, 1))
+    expected = laplacian @ theory.named_cost(graph, name, q=3)[0] @ laplacian
+    found = cost_map(name, Arcs.both_ways(7, np.array(graph.edges)))
+    np.testing.assert_allclose(found.weight(np.full(7, 3.0)).toarray(), expected, atol=1e-12)
+    assert 3 * np.sum(found.apply(x) ** 2) == pytest.approx((x.T @ expected @ x).item())
+
+
+def random_scenario(seed, **keys):
+    """Return a scenario whose events are each valid at their time."""
+    rng = np.random.default_rng(seed)
+    graph, events = nx.cycle_graph(int(rng.integers(4, 8))), []
+    keys |= {"q": 2, "r": 1, "alpha": 0.01, "period": 1, "duration": 16, "speed": "max"}
+    states, names = rng.normal(size=len(graph)), itertools.count(len(graph))
+    scenario = lqmesh.make_scenario(graph, states, **keys)
+    for at in sorted(rng.choice(range(2, 15, 2), 5, replace=False).tolist()):
+        alive = [life.id for life in scenario.timeline.lives if not life.ending]
+        one, other = rng.choice(alive, 2, replace=False).tolist()
+        spawn = {"spawn": next(names), "state": rng.normal(), "neighbors": [one, other]}
+        choices = [spawn, {"tune": one, "q": 7}, {"link": [one, other]}, {"unlink": [one, other]}]
+        choices += [{"kill": one}, {"leave": one}] * (len(alive) > 3)
+        for i in rng.permutation(len(choices)):
+            event = {"at": at} | choices[i]
+            try:
+                scenario = lqmesh.make_scenario(graph, states, events=[*events, event], **keys)
+            except lqmesh.InputError:
+                continue
+            events.append(event)
+            break
+    return scenario
+
+
+@settings(max_examples=60)
+@given(SEEDS, st.booleans(), st.sampled_from(["uniform", "metropolis"]))
+def test_a_random_script_is_the_same_in_the_protocol_and_in_simulate(seed, heal, rule):
+    scenario, network = random_scenario(seed, heal=heal, averaging=rule), Network(seed)
+    addresses = {i: network.address(i) for i in range(len(scenario.timeline.lives))}
+    agents = [network.start(c) for c in agent_configs(scenario, "run", addresses).values()]
+    network.run(200)
+    with TemporaryDirectory() as folder:
+        simulated = lqmesh.read(lqmesh.simulate(scenario, Path(folder, "run")).recording)
+    for agent in agents:
+        expected = simulated.x[:, simulated.ids.index(agent.config.id), 0]
+        found = [agent.rows.get(k, np.nan) for k in range(len(expected))]
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+    ran = {(k, a.config.id, kind, d.get("peer")) for a in agents for k, kind, d in a.events if k}
+    assert ran == {(*e[:3], e.detail.get("peer")) for e in simulated.events if e.agent}

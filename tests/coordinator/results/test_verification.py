@@ -1,0 +1,111 @@
+"""`verify` against honest and doctored recordings."""
+
+import os
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lqmesh
+from lqmesh.recording.reader import Recording
+from lqmesh.results import verification
+from sandbox import CONFIGS, eventually
+
+
+def doctored(path, agent_id, period, column="states", by=1e-6):
+    copy = shutil.copy(path, path.with_name("doctored.sqlite"))
+    with closing(sqlite3.connect(copy)) as connection, connection:
+        [(row, first, count, data)] = connection.execute(
+            f"SELECT blocks.rowid, first_period, row_count, {column} FROM blocks JOIN agents USING (incarnation) "
+            "WHERE id = ? AND ? - first_period BETWEEN 0 AND row_count - 1",
+            (agent_id, period),
+        )
+        values = np.frombuffer(data).reshape(count, -1).copy()
+        values[period - first, -1] += by
+        connection.execute(
+            f"UPDATE blocks SET {column} = ? WHERE rowid = ?", (values.tobytes(), row)
+        )
+    return copy
+
+
+def test_verify_passes_loss_and_kills_and_fails_one_changed_number(sandbox, monkeypatch):
+    script = "[[events]]\nat = 2\nkill = 3\n[[events]]\nat = 3\npause = 5\nduration = 20\n[faults]\nloss = 0.3\ndelay = 0.01"
+    summary = sandbox.run(sandbox.scenario(script, run="duration = 30\nspeed = 10\ntimeout = 1"))
+    assert summary["held_samples"] > 100
+    assert sandbox.events("skipped")
+    found = sandbox.json("verify", "run.sqlite")
+    assert (found["ok"], found["gaps"], found["unchecked_steps"]) == (True, [], 0)
+    assert found["largest_residual"] < 1e-14
+    path = sandbox.folder / "run.sqlite"
+    assert "agent 2, period 57" in sandbox("verify", doctored(path, "2", 57), status=1).stdout
+    monkeypatch.setattr(verification, "WINDOW_VALUES", 8 * 6 * 7)  # so that faults straddle windows
+    with Recording(path) as recording:
+        assert verification.verify(recording).steps == found["steps"]
+    resumed = sandbox.events("skipped")[0].detail["to"]
+    for case in ("1", 0), ("1", 7), ("6", 300), ("3", 19), ("5", resumed), ("4", 100, "refs"):
+        with Recording(doctored(path, *case)) as recording:
+            failure = verification.verify(recording).failure
+        assert (failure["agent"], failure["period"]) == case[:2]
+
+
+def test_verify_reports_what_a_sigkill_or_an_editor_took(sandbox):
+    sandbox("up", CONFIGS / "live.toml", "--speed", "max", "--out", "run.sqlite")
+    eventually(lambda: sandbox.recorded_steps() > 2000)
+    os.kill(sandbox.agents()["3"]["pid"], signal.SIGKILL)
+    eventually(lambda: sandbox.events("evicted"))
+    sandbox("down")
+    with closing(sqlite3.connect(sandbox.folder / "run.sqlite")) as connection, connection:
+        [(first, count)] = connection.execute(
+            "DELETE FROM blocks WHERE rowid = (SELECT blocks.rowid FROM blocks JOIN agents USING (incarnation) "
+            "WHERE id = '6' ORDER BY first_period LIMIT 1 OFFSET 1) RETURNING first_period, row_count"
+        )
+    found = sandbox.json("verify", "run.sqlite")
+    assert found["ok"]
+    assert {
+        "agent": "6",
+        "first_period": first,
+        "last_period": first + count - 1,
+        "what": "its rows are missing",
+    } in found["gaps"]
+    assert {"1", "3", "5"} <= {gap["agent"] for gap in found["gaps"]}
+
+
+def simulated(tmp_path, name, **overrides):
+    scenario = lqmesh.load_scenario(CONFIGS / f"{name}.toml", {"run.duration": 2} | overrides)
+    return Path(lqmesh.simulate(scenario, tmp_path / "run.sqlite").recording)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e6])
+@pytest.mark.parametrize("column", ["states", "refs"])
+def test_the_tolerance_is_a_ten_billionth_of_the_state(tmp_path, scale, column):
+    path = simulated(tmp_path, "paper", **{"states.values": [scale] * 6})
+    assert lqmesh.verify(doctored(path, "2", 9, column, 5e-11 * scale)).ok
+    found = lqmesh.verify(doctored(path, "2", 9, column, 2e-10 * scale))
+    assert (found.ok, found.failure["agent"], found.failure["period"]) == (False, "2", 9)
+    assert found.failure["residual"] == pytest.approx(2e-10 * scale, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "agent", "step", "column", "what"),
+    [
+        ("paper", "1", 0, "states", "its first state is not the scenario's"),
+        ("paper", "1", 20, "states", "its state does not follow"),
+        ("sensors", "3", 2, "refs", "does not follow from its samples"),
+        ("platoon", "car2", 5, "states", "its state does not follow"),
+        ("platoon", "lead", 5, "refs", "does not follow from its samples"),
+        ("rendezvous", "2", 7, "extras", "its heading does not follow"),
+        ("own-law", "3", 4, "refs", "does not follow from its samples"),
+        ("own-law", "3", 4, "states", "its state does not follow"),
+    ],
+)
+def test_each_kind_of_number_is_checked(tmp_path, name, agent, step, column, what):
+    path = simulated(tmp_path, name)
+    honest = lqmesh.verify(path, load_laws=True)
+    assert (honest.ok, honest.unchecked_steps, honest.gaps) == (True, 0, [])
+    failure = lqmesh.verify(doctored(path, agent, step, column), load_laws=True).failure
+    assert (failure["agent"], failure["period"]) == (agent, step)
+    assert what in failure["what"]

@@ -1,0 +1,175 @@
+"""One seeded schedule of faults against the real protocol core, and what must hold under it."""
+
+import itertools
+import math
+
+import networkx as nx
+
+from lqmesh_agent.config import LinkFaults, Timing
+from lqmesh_agent.links.buffer import MAX_SAMPLES
+from lqmesh_agent.links.lifecycle import Phase
+from virtual_network import Network
+
+PERIOD = 1.0
+TIMEOUT_S = 1.0
+STORM_S = 4.0
+SETTLE_S = 2.0
+DEADLINE_S = 120.0
+LOW, HIGH = -5.0, 5.0
+
+
+class Chaos:
+    def __init__(self, seed):
+        self.network = network = Network(seed, scheme=("ipc", "tcp")[seed % 2], drift=5e-4)
+        self.rng = rng = network.rng
+        speed = rng.choice([None, None, 4.0, 20.0])
+        self.timing = Timing(PERIOD, speed, timeout_s=TIMEOUT_S, patience_s=2 * TIMEOUT_S)
+        self.heal = rng.random() < 0.3
+        self.low, self.high = math.inf, -math.inf
+        self.periods = {}
+        self.names = (f"n{i}" for i in itertools.count())
+        network.after_each_call = self.check_safety
+        size = rng.randint(3, 6)
+        graph = nx.gnp_random_graph(size, 0.25, seed)
+        graph.add_edges_from((i, rng.randrange(i)) for i in range(1, size))
+        first = {i: self.spawn(str(i), map(str, graph[i])) for i in graph}
+        self.promised = [(first[a], first[b]) for a, b in graph.edges]
+        """Links that must be up at the end if both their processes live."""
+
+    def spawn(self, agent_id, neighbors, name=None):
+        state = self.rng.uniform(LOW, HIGH)
+        self.low, self.high = min(self.low, state), max(self.high, state)
+        return self.network.spawn(
+            agent_id, state, neighbors, self.timing, name=name, heal=self.heal
+        )
+
+    def run(self):
+        network, rng = self.network, self.rng
+        network.run(0.1)
+        network.set_faults(
+            LinkFaults(rng.uniform(0, 0.3), rng.uniform(0, 0.2), 0.0, rng.uniform(0, 0.06))
+        )
+        faults = [self.partition, self.pause, self.crash, self.restart, self.join, self.reset]
+        faults += [self.leave, self.rewire]
+        for _ in range(rng.randint(1, 6)):
+            network.at(
+                rng.uniform(0.1, STORM_S), lambda: len(network.alive) > 1 and rng.choice(faults)()
+            )
+        network.run(STORM_S)
+        network.set_faults(LinkFaults())
+        network.blocked.clear()
+        network.run(max(0.0, *(p.paused_until_s - network.now_s for p in network.processes)))
+        network.run(SETTLE_S)
+        while (complaint := self.unhealed()) and network.now_s < DEADLINE_S:
+            network.run(0.5)
+        assert not complaint, complaint
+        before = {process: process.node.clock.step for process in network.alive}
+        network.run(DEADLINE_S, until=lambda: self.all_stepped(before))
+        assert self.all_stepped(before), "an agent has stalled"
+        self.check_rows()
+
+    @staticmethod
+    def all_stepped(before):
+        return all(not p.alive or p.node.clock.step > k for p, k in before.items())
+
+    # Faults
+
+    def someone(self):
+        return self.rng.choice(self.network.alive)
+
+    def partition(self):
+        ids = sorted({process.config.id for process in self.network.alive})
+        side = set(self.rng.sample(ids, self.rng.randint(1, max(1, len(ids) - 1))))
+        pairs = {(a, b) for a in side for b in ids if b not in side}
+        if self.rng.random() < 0.6:
+            pairs |= {(b, a) for a, b in pairs}
+        self.network.blocked |= pairs
+        lifted_s = self.network.now_s + self.rng.uniform(0.1, 3 * TIMEOUT_S)
+        self.network.at(lifted_s, self.network.blocked.difference_update, pairs)
+
+    def pause(self):
+        self.network.pause(self.someone(), self.rng.uniform(0.1, 3 * TIMEOUT_S))
+
+    def crash(self):
+        self.network.crash(self.someone())
+
+    def leave(self):
+        self.network.call(self.someone(), "leave")
+
+    def restart(self):
+        old = self.someone()
+        self.network.crash(old)
+        same_address = old.config.address.split("://")[1]
+        self.join(old.config.id, self.rng.choice([same_address, next(self.names)]))
+
+    def join(self, agent_id=None, name=None):
+        name = name or next(self.names)
+        alive = self.network.alive
+        hosts = self.rng.sample(alive, self.rng.randint(1, min(3, len(alive))))
+        new = self.spawn(agent_id or name, [p.config.address.split("://")[1] for p in hosts], name)
+        self.promised += [(new, host) for host in hosts]
+
+    def reset(self):
+        process = self.someone()
+        if process.dialled and self.network.scheme == "tcp":
+            self.network.reset(process, self.rng.choice(sorted(process.dialled)))
+
+    def rewire(self):
+        pair = self.rng.sample(self.network.alive, 2)
+        verb = self.rng.choice(["link", "unlink"])
+        self.promised = [link for link in self.promised if set(link) != set(pair)]
+        for one, other in pair, pair[::-1]:
+            self.network.call(one, verb, other.config.address)
+
+    # What must hold
+
+    def check_safety(self, process):
+        node = process.node
+        assert self.low - 1e-12 <= process.dynamics.state <= self.high + 1e-12, (
+            "a state left the range"
+        )
+        assert node.clock.step >= self.periods.get(process, 0), "a period went back"
+        self.periods[process] = node.clock.step
+        assert len(node.neighborhood.links) <= len(self.network.processes) + 6, "links pile up"
+        for link in node.neighborhood.links.values():
+            assert len(link.buffer.samples) <= MAX_SAMPLES + 1, "samples pile up"
+
+    def unhealed(self):
+        alive = {process.hello.incarnation: process for process in self.network.alive}
+        graph = nx.empty_graph(alive.values(), nx.DiGraph)
+        for process in alive.values():
+            for link in process.node.active.in_use:
+                peer = alive.get(link.peer.incarnation)
+                if peer is None:
+                    return f"{process.config.id} still uses the dead {link.peer.name}"
+                graph.add_edge(process, peer, link=link)
+            for link in process.node.neighborhood.links.values():
+                if link.life.phase is Phase.OFFERED:
+                    return f"{process.config.id} is stuck in a handshake with {link.peer.name}"
+        for one, other, link in graph.edges(data="link"):
+            if not graph.has_edge(other, one):
+                return f"{one.config.id} uses {other.config.id}, but not the reverse"
+            if link.life.start != graph[other][one]["link"].life.start:
+                return f"the ends of {one.config.id}-{other.config.id} started apart"
+        for one, other in self.promised:
+            if one.alive and other.alive and not graph.has_edge(one, other):
+                return f"{one.config.id} and {other.config.id} are not linked again"
+        for part in nx.weakly_connected_components(graph):
+            states = [process.dynamics.state for process in part]
+            if max(states) - min(states) > 1e-3:
+                return f"{sorted(process.config.id for process in part)} do not agree"
+        return None
+
+    def check_rows(self):
+        """Recompute each lockstep step from the rows of the neighbors that it names."""
+        if self.timing.speed is not None:
+            return
+        decay = math.exp((0.01 - math.sqrt(0.01**2 + 2)) * PERIOD)
+        by_incarnation = {process.hello.incarnation: process for process in self.network.processes}
+        for process in self.network.processes:
+            for period, state in process.rows.items():
+                samples = [by_incarnation[n].rows.get(period) for n in process.used[period]]
+                if period + 1 in process.rows and None not in samples:
+                    average = (state + sum(samples)) / (len(samples) + 1)
+                    expected = average + decay * (state - average)
+                    assert abs(process.rows[period + 1] - expected) < 1e-12, "a step is wrong"
