@@ -29,11 +29,13 @@ def peers_environment(folder: Path) -> Path:
     return folder / "bin"
 
 
-def contenders(folder: Path, peers: Path | None, transports: bool) -> dict[str, Contender]:
-    def lqmesh(size: int, periods: int, extra: str = "", *flags: str, **settings: Any) -> Any:
-        path = scenario(folder, size, work.DURATION / periods, duration=work.DURATION, **settings)
+def contenders(
+    folder: Path, peers: Path | None, transports: bool, other: Path | None
+) -> dict[str, Contender]:
+    def lqmesh(size: int, periods: int, extra: str = "", *flags: str, **options: Any) -> Any:
+        path = scenario(folder, size, work.DURATION / periods, duration=work.DURATION)
         path.write_text(path.read_text() + extra)
-        summary = run(path, *flags)
+        summary = run(path, *flags, **options)
         assert summary["exact"]
         assert summary["recording_complete"]
         return summary | {"final": list(summary["final"].values())}
@@ -76,6 +78,8 @@ def contenders(folder: Path, peers: Path | None, transports: bool) -> dict[str, 
     found["bare pyzmq"] = lambda size, periods: output(
         sys.executable, HERE / "bare.py", size, periods
     )
+    if other:
+        found["other lqmesh"] = lambda size, periods: lqmesh(size, periods, command=other)
     if peers:
         found["DISROPT"] = disropt
         found["HELICS"] = lambda size, periods: output(
@@ -125,11 +129,14 @@ def main() -> None:
     )
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--transports", action="store_true", help="add TCP and CURVE")
+    parser.add_argument("--against", type=Path, help="the `lqmesh` command of another version")
     options = parser.parse_args()
     peers = None if options.no_peers else peers_environment(options.peers.absolute())
     with tempfile.TemporaryDirectory() as folder:
         for size in options.sizes:
-            entrants = contenders(Path(folder), peers if size <= 32 else None, options.transports)
+            entrants = contenders(
+                Path(folder), peers if size <= 32 else None, options.transports, options.against
+            )
             compare(size, options.rounds, entrants)
 
 

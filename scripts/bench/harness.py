@@ -47,9 +47,9 @@ def output(*command: Any, **options: Any) -> Any:
     return json.loads(stdout[stdout.index("{") :])
 
 
-def run(path: Path, *flags: Any, **options: Any) -> Any:
+def run(path: Path, *flags: Any, command: Any = LQMESH, **options: Any) -> Any:
     return output(
-        LQMESH,
+        command,
         "run",
         path,
         "--out",

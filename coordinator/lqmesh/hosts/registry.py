@@ -67,6 +67,7 @@ class Entry:
     observer_pid: int | None = None
     recording: str | None = None
     log: str | None = None
+    of_other_release: bool = False
 
     @property
     def home(self) -> RunDir:
@@ -107,6 +108,8 @@ class Entry:
             entry = cls(**json.loads((root() / name / "cluster.json").read_text()))
         except (FileNotFoundError, NotADirectoryError):
             return cls(name)
+        except TypeError:  # another release wrote other keys
+            return cls(name, of_other_release=True)
         entry.members = [Member(*member) for member in entry.members]
         entry.hosts = {name: Host(**host) for name, host in vars(entry)["hosts"].items()}
         return entry
@@ -155,6 +158,9 @@ def find(name: str | None, *, even_dead: bool = False) -> Entry:
             f"pick a cluster with --cluster: {some(e.name for e in choices)} are running"
         )
     if not choices:
+        for entry in entries():
+            if entry.of_other_release and name in (None, entry.name):
+                raise InputError(f"another release of lqmesh started {entry.name!r}; use that one")
         others = (
             f"running: {some(e.name for e in running)}" if running else "start one with `lqmesh up`"
         )

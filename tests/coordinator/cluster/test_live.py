@@ -255,3 +255,12 @@ def test_a_dead_agent_stays_listed_when_a_newcomer_takes_its_port(sandbox):
     listed = {name: (agent["alive"], agent["address"]) for name, agent in sandbox.agents().items()}
     sandbox("down")
     assert listed == {"old": (False, None), "new": (True, address)}
+
+
+def test_a_cluster_of_another_release_is_named_as_such(sandbox):
+    home = sandbox.runtime / f"lqmesh.{os.getuid()}" / "old"
+    home.mkdir(parents=True)
+    (home / "cluster.json").write_text('{"name": "old", "character": {}}')
+    assert "another release of lqmesh started 'old'" in sandbox.refuses("status")
+    sandbox("up", CONFIGS / "live.toml", "--cluster", "old")
+    sandbox("down")

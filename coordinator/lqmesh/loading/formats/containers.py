@@ -1,5 +1,6 @@
 """Tables inside binary files: spreadsheets, and MATLAB's and NumPy's arrays."""
 
+import faulthandler
 import io
 import re
 import warnings
@@ -96,7 +97,7 @@ def _load_mat(data: bytes) -> dict[str, Any]:
     from scipy.io import loadmat
 
     stream: Any = io.BytesIO(data)
-    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+    with ProcessPoolExecutor(1, get_context("fork"), faulthandler.disable) as pool:
         return dict(pool.submit(loadmat, stream).result())
 
 

@@ -85,11 +85,11 @@ def _split(lines: _Lines, delimiter: str) -> Iterable[tuple[int, list[str]]]:
 def _bracketed(lines: _Lines) -> Grid:
     """Read `A = [0 1; 1 0];` or `[[0, 1], [1, 0]]`."""
     text = "\n".join(line.partition("%")[0] for _, line in lines)
-    dynamics = text[text.index("[") + 1 : text.rindex("]")]
-    if "[" in dynamics or "(" in dynamics:
-        rows = re.findall(r"[\[(]([^\[\]()]*)[\])]", dynamics)
+    body = text[text.index("[") + 1 : text.rindex("]")]
+    if "[" in body or "(" in body:
+        rows = re.findall(r"[\[(]([^\[\]()]*)[\])]", body)
     else:
-        rows = re.split(r"[;\n]", re.sub(r"\.\.\.[ \t]*\n", " ", dynamics))
+        rows = re.split(r"[;\n]", re.sub(r"\.\.\.[ \t]*\n", " ", body))
     cells = (re.findall(r"""'[^']*'|"[^"]*"|[^\s,]+""", row) for row in rows)
     return Grid.of(enumerate(([cell.strip("'\"") for cell in row] for row in cells), 1))
 

@@ -62,14 +62,12 @@ def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Netwo
         _refuse_lone_header(grid)
         _refuse_broken_matrix(grid)
     start = _first_edge(grid, places, options.header) if header_row is None else header_row + 1
-    dynamics = grid.tail(start)
-    if not dynamics.rows:
+    body = grid.tail(start)
+    if not body.rows:
         raise InputError("the file has a header, but no edges")
-    ends = as_ids(
-        [cell for pair in zip(*map(dynamics.column, places), strict=True) for cell in pair]
-    )
-    _check_stray_words(dynamics, ends, warn)
-    others = [cell for row in dynamics.rows[:1000] for i, cell in enumerate(row) if i not in places]
+    ends = as_ids([cell for pair in zip(*map(body.column, places), strict=True) for cell in pair])
+    _check_stray_words(body, ends, warn)
+    others = [cell for row in body.rows[:1000] for i, cell in enumerate(row) if i not in places]
     if any("weight" in c or (is_number(c) and not re.fullmatch(r"1([.,]0*)?", c)) for c in others):
         warn("ignored the weights, or other columns of numbers: each link counts the same")
     remarks = " ".join(grid.comments[:20]).lower()
@@ -117,7 +115,7 @@ def _first_edge(grid: Grid, places: list[int], header: bool | None) -> int:
     )
 
 
-def _check_stray_words(dynamics: Grid, ends: list[str], warn: Warn) -> None:
+def _check_stray_words(body: Grid, ends: list[str], warn: Warn) -> None:
     """Among numbered agents, a word is more likely a slip than a name."""
     words = [i for i, end in enumerate(ends) if not end.isdigit()]
     if not words or len(words) > len(ends) / 5:
@@ -125,10 +123,10 @@ def _check_stray_words(dynamics: Grid, ends: list[str], warn: Warn) -> None:
     for i in words:
         if NOT_A_NUMBER.fullmatch(ends[i]):
             raise InputError(
-                f"line {dynamics.lines[i // 2]}: {ends[i]!r} is no agent; correct the line"
+                f"line {body.lines[i // 2]}: {ends[i]!r} is no agent; correct the line"
             )
     warn(
-        f"took {ends[words[0]]!r} on line {dynamics.lines[words[0] // 2]} for an agent, though most are numbers"
+        f"took {ends[words[0]]!r} on line {body.lines[words[0] // 2]} for an agent, though most are numbers"
     )
 
 

@@ -44,21 +44,17 @@ def from_matrix(
 def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
     """Return the square block of numbers in a grid, and its labels if it has any."""
     for start, first in enumerate(grid.rows[:MAX_TITLE_ROWS]):
-        table, dynamics = grid.tail(start), grid.tail(start + 1)
+        table, body = grid.tail(start), grid.tail(start + 1)
         if _is_square(table.rows):
             return table, None
-        if labelled := _labelled_both_ways(first, dynamics) or _labelled_among_remarks(
-            first, dynamics
-        ):
+        if labelled := _labelled_both_ways(first, body) or _labelled_among_remarks(first, body):
             return labelled
         if len(first) == len(table.rows) + 1 and not all(is_number(row[0]) for row in table.rows):
             labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
             if _is_square(table.rows):
                 return table, labels
-        if len(first) == len(set(first) - {""}) == len(dynamics.rows) > 2 and _is_square(
-            dynamics.rows
-        ):
-            return dynamics, as_ids(first)
+        if len(first) == len(set(first) - {""}) == len(body.rows) > 2 and _is_square(body.rows):
+            return body, as_ids(first)
         if _holds_entries(first, grid.rows[:start], len(grid.rows[-1])):
             break  # passing over rows as titles would make a square of any matrix that is too tall
     return None
@@ -76,37 +72,33 @@ def _holds_entries(row: list[str], above: list[list[str]], width: int) -> bool:
     return len(row) == width and (named_above or not counting)
 
 
-def _labelled_both_ways(header: list[str], dynamics: Grid) -> tuple[Grid, list[str]] | None:
+def _labelled_both_ways(header: list[str], body: Grid) -> tuple[Grid, list[str]] | None:
     """Match columns to rows by their labels. Under a corner cell, an empty cell is a zero."""
-    size = len(dynamics.rows)
+    size = len(body.rows)
     if size < 2 or len(header) not in (size, size + 1):
         return None
-    width, cornered = max(map(len, dynamics.rows)), len(header) > size and not is_number(header[0])
-    across, down = as_ids(header[-size:]), as_ids([row[0] for row in dynamics.rows])
+    width, cornered = max(map(len, body.rows)), len(header) > size and not is_number(header[0])
+    across, down = as_ids(header[-size:]), as_ids([row[0] for row in body.rows])
     fits = width == size + 1 or (cornered and width <= size)
     if not fits or len(set(down)) < size or set(across) != set(down):
         return None
     place = {label: 1 + i for i, label in enumerate(across)}
-    padded = (row + [""] * (size + 1 - len(row)) for row in dynamics.rows)
+    padded = (row + [""] * (size + 1 - len(row)) for row in body.rows)
     rows = [[row[place[label]] or "0" for label in down] for row in padded]
-    return (
-        (Grid(rows, dynamics.lines, dynamics.delimiter), down)
-        if all(map(is_number, rows[-1]))
-        else None
-    )
+    return (Grid(rows, body.lines, body.delimiter), down) if all(map(is_number, rows[-1])) else None
 
 
-def _labelled_among_remarks(header: list[str], dynamics: Grid) -> tuple[Grid, list[str]] | None:
+def _labelled_among_remarks(header: list[str], body: Grid) -> tuple[Grid, list[str]] | None:
     """Find the labels in any column, and pass over columns of text.
 
     A further column of numbers may be an agent whose row is lost, so that is not passed over.
     """
-    size = len(dynamics.rows)
+    size = len(body.rows)
     if not 1 < size <= len(header):
         return None
-    width = max(len(header), *map(len, dynamics.rows))
+    width = max(len(header), *map(len, body.rows))
     columns = list(
-        zip(*(row + [""] * (width - len(row)) for row in [header, *dynamics.rows]), strict=True)
+        zip(*(row + [""] * (width - len(row)) for row in [header, *body.rows]), strict=True)
     )
     numeric = [column for column in columns if any(map(is_number, column[1:]))]
     names = set(as_ids([column[0] for column in numeric]))
@@ -115,7 +107,7 @@ def _labelled_among_remarks(header: list[str], dynamics: Grid) -> tuple[Grid, li
             kept = [labels, *(column for column in numeric if column is not labels)]
             first, *rows = map(list, zip(*kept, strict=True))
             if len(kept) == size + 1:
-                return _labelled_both_ways(first, Grid(rows, dynamics.lines, dynamics.delimiter))
+                return _labelled_both_ways(first, Grid(rows, body.lines, body.delimiter))
     return None
 
 

@@ -22,14 +22,14 @@ def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) 
     """Return a list of states, or a table of them by id, and how the grid was read."""
     header_row, places = grid.find_columns(options.columns) if options.columns else (None, None)
     start = _first_state(grid, options.header, ids) if header_row is None else header_row + 1
-    dynamics, above = grid.tail(start), grid.rows[start - 1] if start else []
-    if not dynamics.rows:
+    body, above = grid.tail(start), grid.rows[start - 1] if start else []
+    if not body.rows:
         raise InputError("the file holds no numbers")
     known = set(ids or ())
-    _rejoin_decimals(dynamics, above, options.decimal, known)
-    width = max(map(len, dynamics.rows))
-    if len(dynamics.rows) == 1 and len(known) > 1 and not places:  # one row holds them all
-        values = dynamics.numbers(dynamics.rows, options.decimal)[0]
+    _rejoin_decimals(body, above, options.decimal, known)
+    width = max(map(len, body.rows))
+    if len(body.rows) == 1 and len(known) > 1 and not places:  # one row holds them all
+        values = body.numbers(body.rows, options.decimal)[0]
         by_id = set(above) == known and len(above) == width
         return (dict(zip(above, values, strict=True)) if by_id else values), "one row of states"
     header = (
@@ -37,15 +37,15 @@ def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) 
         if width - 1 <= len(above) <= width and len(above) > (width > 1)
         else []
     )
-    id_place = _id_column(dynamics, header, places, known)
-    places = [p for p in places or _number_columns(dynamics, header) if p != id_place]
+    id_place = _id_column(body, header, places, known)
+    places = [p for p in places or _number_columns(body, header) if p != id_place]
     axes = [folded(header[p]) for p in places if p < len(header)]
     if not options.columns and len(axes) == len(places) and all(map(_AXIS.fullmatch, axes)):
         places.sort(key=lambda p: (len(header[p]), folded(header[p])))
     if not places:
         raise InputError("the file has no column of numbers")
-    rows = dynamics.numbers(
-        [list(cells) for cells in zip(*map(dynamics.column, places), strict=True)], options.decimal
+    rows = body.numbers(
+        [list(cells) for cells in zip(*map(body.column, places), strict=True)], options.decimal
     )
     columns = ", ".join(
         header[p] if p < len(header) and header[p] else str(p + 1) for p in places[:8]
@@ -54,9 +54,7 @@ def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) 
     if id_place is None:
         return rows, f"{how}, by position"
     by_name: dict[str, list[float]] = {}
-    for name, row, line in zip(
-        as_ids(dynamics.column(id_place)), rows, dynamics.lines, strict=True
-    ):
+    for name, row, line in zip(as_ids(body.column(id_place)), rows, body.lines, strict=True):
         if by_name.setdefault(name, row) is not row:
             raise InputError(f"line {line} repeats agent {name!r}; remove one of its rows")
     return by_name, f"{how}, by the id in column {id_place + 1}"
@@ -97,45 +95,41 @@ def _first_state(grid: Grid, header: bool | None, ids: list[str] | None) -> int:
     return start
 
 
-def _rejoin_decimals(
-    dynamics: Grid, above: list[str], decimal: str | None, known: set[str]
-) -> None:
+def _rejoin_decimals(body: Grid, above: list[str], decimal: str | None, known: set[str]) -> None:
     """One column with decimal commas looks like two columns of whole numbers."""
     split = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
-    if dynamics.delimiter != "," or decimal == "." or len(above) > 1:
+    if body.delimiter != "," or decimal == "." or len(above) > 1:
         return
-    if not all(split.fullmatch(",".join(row)) for row in dynamics.rows) or len(dynamics.rows) < len(
-        known
-    ):
+    if not all(split.fullmatch(",".join(row)) for row in body.rows) or len(body.rows) < len(known):
         return
-    evident = decimal == "," or len({len(row) for row in dynamics.rows}) > 1
-    if not evident and known and {row[0] for row in dynamics.rows} == known:
+    evident = decimal == "," or len({len(row) for row in body.rows}) > 1
+    if not evident and known and {row[0] for row in body.rows} == known:
         return
     if not evident and not (above and " " not in above[0]):
         raise InputError(
-            f"{','.join(dynamics.rows[0])} on line {dynamics.lines[0]} may be one number or two; "
+            f"{','.join(body.rows[0])} on line {body.lines[0]} may be one number or two; "
             'set decimal = "," for one, or decimal = "." for two'
         )
-    dynamics.rows, dynamics.delimiter = [[",".join(row)] for row in dynamics.rows], ";"
+    body.rows, body.delimiter = [[",".join(row)] for row in body.rows], ";"
 
 
 def _id_column(
-    dynamics: Grid, header: list[str], places: list[int] | None, known: set[str]
+    body: Grid, header: list[str], places: list[int] | None, known: set[str]
 ) -> int | None:
-    width = max(map(len, dynamics.rows))
+    width = max(map(len, body.rows))
     if len(places or range(width)) < 2:
         return None
     candidates = places[:1] if places else range(width)
 
     def cells(place: int) -> list[str]:
-        return as_ids([row[place] for row in dynamics.rows if place < len(row)])
+        return as_ids([row[place] for row in body.rows if place < len(row)])
 
     named = [
         p
         for p in candidates
         if p < len(header) and header[p] and _ID_NAME.fullmatch(folded(header[p]))
     ]
-    worded = [p for p in candidates if sum(map(is_number, cells(p))) < len(dynamics.rows) / 2]
+    worded = [p for p in candidates if sum(map(is_number, cells(p))) < len(body.rows) / 2]
     for place in named + worded:
         if not known or not known.isdisjoint(cells(place)):
             return place
@@ -152,11 +146,11 @@ def _id_column(
     return first if first in worded else None
 
 
-def _number_columns(dynamics: Grid, header: list[str]) -> list[int]:
+def _number_columns(body: Grid, header: list[str]) -> list[int]:
     """Leave out columns of notes, and the row numbers that pandas and R write under no name."""
     places = []
-    for place in range(max(map(len, dynamics.rows))):
-        cells = [row[place] for row in dynamics.rows if place < len(row) and row[place]]
+    for place in range(max(map(len, body.rows))):
+        cells = [row[place] for row in body.rows if place < len(row) and row[place]]
         counts = any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
         index = (
             place == 0

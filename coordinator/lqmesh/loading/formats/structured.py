@@ -38,9 +38,9 @@ def parse_graphml(text: str) -> Any:
     import networkx as nx
 
     # The text is decoded already, whatever its declaration says.
-    dynamics = re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
-    graph = nx.parse_graphml(dynamics, force_multigraph=True)
-    if len(graph) > len(re.findall(r"<(?:\w+:)?node\s", dynamics)):
+    body = re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
+    graph = nx.parse_graphml(body, force_multigraph=True)
+    if len(graph) > len(re.findall(r"<(?:\w+:)?node\s", body)):
         raise InputError("an edge names a node that the file does not declare; add the node")
     return graph
 
@@ -49,10 +49,8 @@ def parse_gml(text: str) -> Any:
     import networkx as nx
 
     # networkx reads ASCII only, and refuses parallel edges that the file has not announced.
-    dynamics = re.sub(r"\bmultigraph\s+\d", "", text.encode("ascii", "xmlcharrefreplace").decode())
-    return nx.parse_gml(
-        re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", dynamics, count=1), label="id"
-    )
+    body = re.sub(r"\bmultigraph\s+\d", "", text.encode("ascii", "xmlcharrefreplace").decode())
+    return nx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", body, count=1), label="id")
 
 
 def parse_node_link(data: dict[str, Any]) -> Any:
@@ -102,9 +100,9 @@ def parse_matrix_market(text: str) -> Any:
         raise InputError(
             f"the matrix exceeds the limit of {MAX_AGENTS:,} agents and {MAX_EDGES:,} edges"
         )
-    dynamics = "\n".join([sizes, *entries]) + "\n"
-    if counts[0] != counts[1] or not counts[0] or re.search(r"[^-+.eE0-9 \n]", dynamics):
+    body = "\n".join([sizes, *entries]) + "\n"
+    if counts[0] != counts[1] or not counts[0] or re.search(r"[^-+.eE0-9 \n]", body):
         raise InputError("a graph's Matrix Market file holds a square matrix of real numbers")
     return scipy.io.mmread(
-        io.BytesIO(f"%%MatrixMarket {banner.partition(' ')[2].lower()}\n{dynamics}".encode())
+        io.BytesIO(f"%%MatrixMarket {banner.partition(' ')[2].lower()}\n{body}".encode())
     )

@@ -20,8 +20,9 @@ def layout(
     from scipy.sparse.csgraph import shortest_path
 
     index, rng = {agent_id: i for i, agent_id in enumerate(ids)}, np.random.default_rng(0)
+    # SciPy before 1.15 takes only 32-bit indices.
     pairs = np.array(
-        [(index[a], index[b]) for a, b in edges if a in index and b in index], int
+        [(index[a], index[b]) for a, b in edges if a in index and b in index], np.int32
     ).reshape(-1, 2)
     size = len(ids)
     if size < 3:

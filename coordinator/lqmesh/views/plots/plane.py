@@ -78,24 +78,24 @@ class TimelineBuilder:
 
 def plane_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
     with rc_context(STYLE):
-        stage, last = TimelineBuilder(recording), last_full_step(recording)
-        traces, axes = stage.traces, stage.axes
-        stage.draw_paths(traces, **stage.styles)
+        plane, last = TimelineBuilder(recording), last_full_step(recording)
+        traces, axes = plane.traces, plane.axes
+        plane.draw_paths(traces, **plane.styles)
         handles = agent_legend(traces.ids)
         if overlay:
             other = TimelineBuilder(overlay).traces
-            stage.draw_paths(other, **agent_styles(other.ids, traces.ids) | {"linestyles": ":"})
+            plane.draw_paths(other, **agent_styles(other.ids, traces.ids) | {"linestyles": ":"})
             handles.append(Line2D([], [], color=INK, linestyle=":", label=short(overlay.path.stem)))
-        stage.draw_network(last)
+        plane.draw_network(last)
         present, agents = ~np.isnan(traces.states[..., 0]), np.arange(len(traces.ids))
         first, final = present.argmax(axis=0), len(present) - 1 - present[::-1].argmax(axis=0)
         starts = traces.states[first, agents, :2].T
         axes.scatter(
             starts[0],
             starts[1],
-            s=stage.size * 0.6,
+            s=plane.size * 0.6,
             facecolors="white",
-            edgecolors=stage.styles["colors"],
+            edgecolors=plane.styles["colors"],
             zorder=3,
         )
         point: Any = {"linestyle": "", "color": INK}
@@ -107,8 +107,8 @@ def plane_figure(recording: Recording, overlay: Recording | None = None) -> Figu
             handles += axes.plot(
                 *ends, marker=MARKERS["departs"], label="departs", zorder=5, **point
             )
-        stage.figure.legend(handles=handles, loc="outside right upper")
-    return stage.figure
+        plane.figure.legend(handles=handles, loc="outside right upper")
+    return plane.figure
 
 
 def animate(recording: Recording, path: Path) -> None:
@@ -117,16 +117,16 @@ def animate(recording: Recording, path: Path) -> None:
         raise InputError("an MP4 needs ffmpeg; install it, or write a GIF")
     writer = (animation.PillowWriter if gif else animation.FFMpegWriter)(fps=FRAMES_PER_S)
     with rc_context(STYLE), replacing(path) as draft:
-        stage = TimelineBuilder(recording)
-        traces, figure = stage.traces, stage.figure
-        stage.draw_paths(traces, **stage.styles)
-        trails: Any = stage.axes.collections[0]
+        plane = TimelineBuilder(recording)
+        traces, figure = plane.traces, plane.figure
+        plane.draw_paths(traces, **plane.styles)
+        trails: Any = plane.axes.collections[0]
         if handles := agent_legend(traces.ids):
             figure.legend(handles=handles, loc="outside right upper")
-        clock = stage.axes.set_title("t = 0", loc="right")
+        clock = plane.axes.set_title("t = 0", loc="right")
         figure.draw_without_rendering()
         figure.set_layout_engine("none")  # a fixed layout keeps the frames from jittering
-        stage.axes.autoscale(False)
+        plane.axes.autoscale(False)
         steps = np.unique(
             np.linspace(recording.extent().start, last_full_step(recording), FRAMES).astype(int)
         )
@@ -135,7 +135,7 @@ def animate(recording: Recording, path: Path) -> None:
                 time = k * recording.period
                 trails.set_segments(traces.states[traces.times <= time, :, :2].swapaxes(0, 1))
                 clock.set_text(f"t = {time:.4g} s")
-                network = stage.draw_network(k)
+                network = plane.draw_network(k)
                 writer.grab_frame()
                 for artist in network:
                     artist.remove()
