@@ -1,14 +1,11 @@
 import shutil
 import sys
-import tempfile
-from contextlib import suppress
-from pathlib import Path
 
-import psutil
 import pytest
 from hypothesis import settings
 
-from sandbox import Files, Sandbox, adopt_orphans, eventually
+import ssh
+from sandbox import Files, Sandbox, adopt_orphans, need
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -39,6 +36,19 @@ def pytest_runtest_call(item):
         _quick_test.clear()
 
 
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+@pytest.fixture
+def two_hosts(sandbox, tmp_path_factory):
+    need(ssh.SSHD and shutil.which("ssh"), "ssh and sshd")
+    with ssh.on_loopback(tmp_path_factory.mktemp("ssh")) as path:
+        sandbox.env["PATH"] = path
+        yield '[hosts.one]\n[hosts.two]\naddress = "localhost"\nbind = "127.0.0.1"\n'
+
+
 @pytest.fixture
 def files(tmp_path):
     return Files(tmp_path)
@@ -47,22 +57,5 @@ def files(tmp_path):
 @pytest.fixture
 def sandbox(tmp_path):
     """Fail a test that leaves a process or a runtime file behind."""
-    sandbox = Sandbox(tmp_path, Path(tempfile.mkdtemp(prefix="test-")))
-    try:
+    with Sandbox.checked(tmp_path) as sandbox:
         yield sandbox
-        with suppress(AssertionError):
-            eventually(lambda: not sandbox.processes(), 10)
-        assert [process.cmdline() for process in sandbox.processes()] == []
-        assert sandbox.litter() == []
-    finally:
-        for process in sandbox.processes():
-            with suppress(psutil.Error):
-                process.kill()
-        for process in sandbox.started:
-            with process:
-                process.kill()
-        for orphan in psutil.Process().children():
-            with suppress(psutil.Error):
-                if orphan.status() == psutil.STATUS_ZOMBIE:
-                    orphan.wait(0)
-        shutil.rmtree(sandbox.runtime)

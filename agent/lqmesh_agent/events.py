@@ -44,6 +44,8 @@ class EventLog(Protocol):
 
     def event(self, step: int, kind: str, **detail: Any) -> None: ...
 
+    def doubt(self) -> None: ...
+
 
 _PHRASES = {
     "joined": "joined",

@@ -1,3 +1,53 @@
-from lqmesh.cli import main
+"""The `lqmesh` command's entry point. It loads nothing before it can catch Ctrl-C."""
 
-main()
+import os
+import signal
+import sys
+
+INTERRUPTED = 128 + signal.SIGINT
+
+
+def main() -> None:
+    interrupts: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    # An interrupt may strike a finalizer, which would swallow it, or an import, which may raise
+    # any error in its place.
+    sys.unraisablehook = lambda x: (
+        os._exit(INTERRUPTED) if interrupts else sys.__unraisablehook__(x)
+    )
+    try:
+        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+            signal.signal(signal.SIGINT, interrupt)
+        try:
+            from lqmesh import cli
+
+            cli.main(prog_name="lqmesh")
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except BaseException as error:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if interrupts and not (isinstance(error, SystemExit) and error.code != 1):
+            sys.exit(INTERRUPTED)
+        if not isinstance(error, OSError):
+            raise
+        sys.exit(_report(error))
+
+
+def _report(error: OSError) -> int:
+    from lqmesh_agent.log import notify, silence
+
+    silence(sys.stdout)
+    if isinstance(error, BrokenPipeError):
+        return 128 + signal.SIGPIPE
+    where = f"{error.filename}: " if error.filename else ""
+    notify(f"error: {where}{error.strerror or error}; the command's output may be incomplete")
+    return 1
+
+
+if __name__ == "__main__":
+    main()

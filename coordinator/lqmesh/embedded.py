@@ -17,7 +17,7 @@ from lqmesh_agent.messages.actions import Exit
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.signals import StopSignals
 from lqmesh_agent.runtime.loop import Runtime
-from lqmesh_agent.runtime.standalone import open_listeners
+from lqmesh_agent.runtime.standalone import open_journals, open_listeners
 from lqmesh_agent.transport.sockets import Transport
 
 
@@ -44,7 +44,9 @@ class Agent:
         self._dynamics = MeasuredDynamics(config)
         transport = Transport(open_listeners(config, bind, key, insecure))
         self._stop = StopSignals()
-        self._runtime = Runtime(config, self._dynamics, transport, ParentPipe(), self._stop)
+        self._runtime = Runtime(
+            config, self._dynamics, transport, ParentPipe(), self._stop, open_journals()
+        )
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         return self

@@ -169,6 +169,9 @@ class Chaos:
         for process in self.network.processes:
             for period, state in process.rows.items():
                 samples = [by_incarnation[n].rows.get(period) for n in process.used[period]]
+                if period + 1 in process.rows:
+                    pending = [n for n in process.used[period] if by_incarnation[n].alive]
+                    assert pending or None not in samples, "a dead agent's sample has no row"
                 if period + 1 in process.rows and None not in samples:
                     average = (state + sum(samples)) / (len(samples) + 1)
                     expected = average + decay * (state - average)

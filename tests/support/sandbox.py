@@ -5,11 +5,13 @@ import ctypes
 import io
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -84,8 +86,33 @@ class Sandbox(Files):
         super().__init__(folder)
         self.runtime = runtime
         self.env = os.environ | {"TMPDIR": str(runtime), "XDG_RUNTIME_DIR": str(runtime)}
+        self.env["XDG_STATE_HOME"] = str(folder / "state")
         self.prefix = []
         self.started = []
+
+    @classmethod
+    @contextmanager
+    def checked(cls, folder):
+        """Fail if a process or a runtime file is left behind."""
+        sandbox = cls(folder, Path(tempfile.mkdtemp(prefix="test-")))
+        try:
+            yield sandbox
+            with suppress(AssertionError):
+                eventually(lambda: not sandbox.processes(), 10)
+            assert [process.cmdline() for process in sandbox.processes()] == []
+            assert sandbox.litter() == []
+        finally:
+            for process in sandbox.processes():
+                with suppress(psutil.Error):
+                    process.kill()
+            for process in sandbox.started:
+                with process:
+                    process.kill()
+            for orphan in psutil.Process().children():
+                with suppress(psutil.Error):
+                    if orphan.status() == psutil.STATUS_ZOMBIE:
+                        orphan.wait(0)
+            shutil.rmtree(sandbox.runtime)
 
     def start(self, *arguments, command=(LQMESH,), **popen):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

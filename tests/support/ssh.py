@@ -4,7 +4,11 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+
+from lqmesh_agent.transport import probes
+from sandbox import eventually, free_addresses
 
 SSHD = shutil.which("sshd", path=f"{os.environ['PATH']}:/usr/sbin")
 
@@ -41,3 +45,17 @@ def start_server(folder, addresses, port, prefix=()):
         f"SetEnv HOME={folder} PATH={Path(sys.executable).parent}:/usr/bin:/bin\n"
     )
     return subprocess.Popen([*prefix, SSHD, "-D", "-f", config])
+
+
+@contextmanager
+def on_loopback(folder):
+    """Serve the hosts "one" and "two", and yield a PATH whose `ssh` reaches them."""
+    [address] = free_addresses(1)
+    port = address.rpartition(":")[2]
+    make_client(folder, f"Host one two\n  HostName 127.0.0.1\n  Port {port}\n")
+    with start_server(folder, ["127.0.0.1"], port) as server:
+        try:
+            eventually(lambda: not isinstance(probes.reach([address], 1)[address], str))
+            yield f"{folder}/bin:{os.environ['PATH']}"
+        finally:
+            server.kill()

@@ -6,6 +6,7 @@ import math
 import random
 import struct
 
+import msgpack
 import numpy as np
 
 import oracle
@@ -13,6 +14,7 @@ from lqmesh_agent.config import AgentConfig, Faults, LinkFaults, Neighbor, Scrip
 from lqmesh_agent.dynamics.factory import make_dynamics
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Dial, Exit, HangUp
+from lqmesh_agent.messages.rows import OpenRows
 from lqmesh_agent.model import Model
 from lqmesh_agent.protocol.node import Node
 from lqmesh_agent.protocol.waiting import Wait
@@ -20,6 +22,14 @@ from lqmesh_agent.transport.faults import FaultInjector
 
 LATENCY_S = 0.015
 REDIAL_S = 0.05
+
+
+class MemoryJournal:
+    def __init__(self, process):
+        size = len(process.config.state)
+        self.rows = OpenRows(size, process.config.model.layout(size).extra_size, bytearray)
+        self.append = process.record
+        process.open_rows = self.rows
 
 
 class Process:
@@ -36,7 +46,9 @@ class Process:
         self.hello_body = wire.encode(b"", self.hello)
         self.topic = wire.link_topic(self.hello.incarnation)
         self.dynamics = make_dynamics(config)
-        self.node = Node(config, self.dynamics, self.hello, self.now_s, gated=gated)
+        self.node = Node(
+            config, self.dynamics, MemoryJournal(self), self.hello, self.now_s, gated=gated
+        )
         self.alive = True
         self.exit = None
         self.paused_until_s = 0.0
@@ -59,14 +71,19 @@ class Process:
     def neighbors(self):
         return sorted(link.peer.name for link in self.node.active.in_use)
 
-    def record(self, frame):
-        report = wire.decode_as(wire.RowBatch, frame[1:])
-        size = len(self.config.state)
-        states = [x[0] if size == 1 else x for x in struct.iter_unpack(f"<{size}d", report.states)]
-        for period, state in enumerate(states, report.first_step):
-            assert period not in self.rows, "a period was stepped twice"
-            self.rows[period], self.used[period] = state, report.neighbors
-        self.events += report.events
+    def record(self, record):
+        if isinstance(record, wire.Notes):
+            self.events += msgpack.unpackb(wire.pack(record.events))
+        elif isinstance(record, wire.RowBatch):
+            size, width = len(self.config.state), self.open_rows.row_bytes // 8
+            for step, row in enumerate(
+                struct.iter_unpack(f"<{width}d", record.rows), record.first_step
+            ):
+                assert step not in self.rows, "a step was taken twice"
+                self.rows[step], self.used[step] = (
+                    row[0] if size == 1 else row[:size],
+                    record.neighbors,
+                )
 
 
 class Network:
@@ -174,6 +191,9 @@ class Network:
     def crash(self, process):
         if process.alive:
             process.alive = False
+            if not process.node.done:
+                for batch in process.open_rows.remainder()[0]:
+                    process.record(batch)
             del self.listening[process.config.address]
             for address in sorted(process.dialled):
                 self._hang_up(process, address)
@@ -225,9 +245,6 @@ class Network:
         return bool(actions)
 
     def _publish(self, sender, frame):
-        if frame.startswith(wire.OBSERVER_TOPIC):
-            sender.record(frame)
-            return
         for receiver in sender.subscribers:
             subscribed = frame.startswith((wire.SAMPLE_TOPIC, receiver.topic))
             if subscribed and (sender.config.id, receiver.config.id) not in self.blocked:

@@ -69,8 +69,8 @@ def test_the_observers_fate_changes_no_final_state(sandbox, number):
     assert summary["final"] == undisturbed["final"]
     assert np.ptp(list(summary["final"].values())) > 1
     assert summary["exact"]
-    assert summary["recording_complete"] is False
-    assert 0 < sandbox.recorded_steps() < 10001
+    assert summary["recording_complete"]
+    assert sandbox.recorded_steps() == 10001
 
 
 def test_an_agents_process_loads_nothing_that_knows_a_graph(sandbox):

@@ -216,7 +216,7 @@ class Neighborhood:
             return
         if kind == "dropped" or cause == "timeout":
             # Silence does not prove death, so such a run is not exact.
-            self._log.counts["doubts"] += 1
+            self._log.doubt()
             link.liveness.set_lost(now_s)
         if kind != "unlinked":
             link.life.set_cause("returned")

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgpack import Packer, unpackb
 
-VERSION = 1
+VERSION = 2
 
 MAX_FRAME_BYTES = 1 << 18
+MAX_COMMAND_BYTES = 16 * MAX_FRAME_BYTES
+MAX_REPLY_BYTES = (1 << 31) - 1
+"""A reply or a journal may hold a plant's matrices at the largest state size."""
 MAX_STATE_SIZE = 4096
 MAX_TEXT_LENGTH = 256
 MAX_MAGNITUDE = 1e150
@@ -18,7 +21,7 @@ SAMPLE_TOPIC = b"S"
 LINK_TOPIC = b"L"
 HELLO_TOPIC = b"W"
 """Sorts last: subscriptions travel in order, so a hello proves that the others are in place."""
-OBSERVER_TOPIC = b"O"
+JOURNAL_TOPIC = b"J"
 COMMAND_TOPIC = b"C"
 REPLY_TOPIC = b"R"
 
@@ -70,32 +73,59 @@ class Refusal(NamedTuple):
     reason: str
 
 
-class RowBatch(NamedTuple):
-    """A batch for observers: consecutive rows that share their neighbors, and events."""
-
-    run: str
-    id: str
-    incarnation: int
-    sequence: int
-    first_step: int
-    neighbors: list[int]
-    states: bytes
-    references: bytes
-    lateness: bytes
-    extras: bytes
-    stale: list[Any]
-    events: list[Any]
-
-
 class Introduction(NamedTuple):
-    """What an agent tells each new observer about itself."""
+    """What a reader must know of an agent. It begins each segment of the agent's journal."""
 
     run: str
     id: str
     incarnation: int
     address: str
     neighbors: list[str]
+    first_step: int | None
+    """The step of its first row, once it has one."""
+    tuned_step: int
+    """The step from which the model in `about` holds."""
     about: dict[str, Any]
+
+
+class RowBatch(NamedTuple):
+    """Consecutive rows that share their neighbors, laid out as `rows.OpenRows` says."""
+
+    first_step: int
+    neighbors: list[int]
+    rows: bytes
+
+
+class Notes(NamedTuple):
+    stale: list[Any]
+    """Each is [step, the neighbor's incarnation, the step of the sample used instead]."""
+    events: list[Any]
+
+
+class End(NamedTuple):
+    """A journal's last record: the agent had rows from `first_step` until `stop_step`."""
+
+    first_step: int | None
+    stop_step: int | None
+    """None if it is not known, because the host has restarted."""
+
+
+class Fetch(NamedTuple):
+    """An observer's request for what it lacks of some journals."""
+
+    token: bytes
+    positions: list[Any]
+    """Each is [incarnation, position], with no position for a journal that is recorded whole."""
+    releases: bool
+    """Whether journals that are recorded whole may be deleted."""
+    last: bool
+
+
+class Shipment(NamedTuple):
+    parts: list[Any]
+    """Each is [incarnation, the position asked for, the next position, records]."""
+    present: list[int]
+    more: bool
 
 
 class Command(NamedTuple):
@@ -112,7 +142,8 @@ class Reply(NamedTuple):
     result: dict[str, Any]
 
 
-Message = Hello | Heartbeat | Refusal | RowBatch | Introduction | Command | Reply
+Record = Introduction | RowBatch | Notes | End
+Message = Hello | Heartbeat | Refusal | Command | Reply | Fetch | Shipment | Record
 _M = TypeVar("_M", bound=Message)
 _Check = Callable[[Any], bool]
 
@@ -164,17 +195,18 @@ _FIELDS: dict[type, _Check] = {
         _list_of(_list_of(_row(_text, _list_of(_text)))),
     ),
     Refusal: _row(*_SENDER, _text, _is(str)),
-    RowBatch: _row(
-        *_SENDER,
-        *(_count, _count, _list_of(_count), *[_is(bytes)] * 4),
-        _list_of(_row(_count, _count, _STEP)),
-        _list_of(_row(_count, _text, _is(dict))),
+    Introduction: _row(*_SENDER, _text, _list_of(_text), _STEP, _count, _is(dict)),
+    RowBatch: _row(_count, _list_of(_count), _is(bytes)),
+    Notes: _row(_list_of(_row(_count, _count, _STEP)), _list_of(_row(_count, _text, _is(dict)))),
+    End: _row(_STEP, _STEP),
+    Fetch: _row(_is(bytes), _list_of(_row(_count, _STEP)), _is(bool), _is(bool)),
+    Shipment: _row(
+        _list_of(_row(_count, _count, _count, _list_of(_is(bytes)))), _list_of(_count), _is(bool)
     ),
-    Introduction: _row(*_SENDER, _text, _list_of(_text), _is(dict)),
     Command: _row(_is(bytes), _text, _anything),
     Reply: _row(*_SENDER, _is(dict)),
 }
-_TAGS = {kind: kind.__name__.lower() for kind in _FIELDS} | {Heartbeat: "pulse", RowBatch: "report"}
+_TAGS = {kind: kind.__name__.lower() for kind in _FIELDS}
 _KINDS = {tag: kind for kind, tag in _TAGS.items()}
 
 
@@ -202,9 +234,9 @@ def encode(topic: bytes, message: Message) -> bytes:
     return topic + pack([VERSION, _TAGS[type(message)], *message])
 
 
-def decode(body: bytes) -> Message:
+def decode(body: bytes, limit: int = MAX_FRAME_BYTES) -> Message:
     """Return the checked message in a frame whose topic has been cut off."""
-    if len(body) > MAX_FRAME_BYTES:
+    if len(body) > limit:
         raise BadMessage("oversized")
     try:
         version, name, *fields = unpackb(body)
@@ -219,8 +251,8 @@ def decode(body: bytes) -> Message:
     return message
 
 
-def decode_as(kind: type[_M], body: bytes) -> _M:
-    message = decode(body)
+def decode_as(kind: type[_M], body: bytes, limit: int = MAX_FRAME_BYTES) -> _M:
+    message = decode(body, limit)
     if not isinstance(message, kind):
         raise BadMessage("malformed")
     return message

@@ -19,9 +19,13 @@ from typing import Any, Self
 import msgpack
 
 from lqmesh_agent.errors import RunError
+from lqmesh_agent.journal import reader
+from lqmesh_agent.messages import wire
 
 HALT_GRACE_S = 3.0
 """How long agents that are told to stop may take, before they are killed."""
+OBSERVER_S = 2.0
+"""An observer that has not asked for this long is taken to have gone."""
 MAX_LOG_BYTES = 1 << 20
 MAX_PARENT_BYTES = 60
 """Leaves room for the directory and a socket's name within a socket path's 103 bytes."""
@@ -56,10 +60,46 @@ class RunDir:
         return descriptor
 
     def unregister(self) -> None:
-        """Unmark this process, and remove the directory if it was the last one here."""
         Path(self.lock_file(os.getpid())).unlink(missing_ok=True)
-        if not self.occupied:
+        self._remove_if_unneeded()
+
+    def keep_journals(self) -> None:
+        """Keep the directory past its last process, until an observer has all the journals."""
+        (self.path / "recorded").touch()
+
+    def ship(self, fetch: wire.Fetch) -> wire.Shipment | None:
+        """Answer an observer, or return None if the directory has been removed."""
+        mark = self.path / f"{fetch.token.hex()}.observer"
+        with suppress(OSError):
+            mark.touch()
+        if not self.path.is_dir():
+            return None
+        shipment = reader.ship(self.path, fetch, reader.incarnations_in(self.path))
+        if fetch.last:
+            mark.unlink(missing_ok=True)
+            self._remove_if_unneeded()
+        return shipment
+
+    @property
+    def _observed(self) -> bool:
+        """Whether an observer has asked lately, and may ask again."""
+        for mark in self.path.glob("*.observer"):
+            with suppress(OSError):
+                if mark.stat().st_mtime > time.time() - OBSERVER_S:
+                    return True
+        return False
+
+    def _remove_if_unneeded(self) -> None:
+        if self.occupied or self._observed:
+            return
+        if not (self.path / "recorded").exists() or reader.all_released(self.path):
             shutil.rmtree(self.path, ignore_errors=True)
+
+    def stop(self, grace_s: float) -> None:
+        """End whatever still runs here."""
+        for pid in (survivors := self.wait(grace_s)):
+            self.kill(pid)
+        self.wait(5.0, survivors)
 
     @property
     def occupied(self) -> bool:
@@ -107,9 +147,10 @@ class RunDir:
             log = None
             with suppress(OSError):  # opened now, since the last process out removes it
                 log = stack.enter_context(open(self.path / "log", "rb"))
-            for pid in (survivors := self.wait(grace_s)):
-                self.kill(pid)
-            self.wait(5.0, survivors)
+            self.stop(grace_s)
+            deadline_s = time.monotonic() + 2 * OBSERVER_S
+            while self._observed and time.monotonic() < deadline_s:
+                time.sleep(0.01)
             if log:
                 log.seek(max(0, os.fstat(log.fileno()).st_size - MAX_LOG_BYTES))
                 left["log"] = log.read()

@@ -20,7 +20,7 @@ from lqmesh_agent.protocol.departure import Departure
 from lqmesh_agent.protocol.heartbeat import HeartbeatTimer
 from lqmesh_agent.protocol.inbox import Inbox
 from lqmesh_agent.protocol.pacing import Pacing
-from lqmesh_agent.protocol.reporter import Reporter
+from lqmesh_agent.protocol.reporter import Journal, Reporter
 from lqmesh_agent.protocol.waiting import SampleWaits, Wait
 
 MAX_STEPS_PER_CALL = 256
@@ -37,6 +37,7 @@ class Node:
         self,
         config: AgentConfig,
         dynamics: Dynamics,
+        journal: Journal,
         me: wire.Hello,
         now_s: float,
         *,
@@ -46,10 +47,11 @@ class Node:
         self._timing = timing = config.timing
         self.output = output = Output()
         self.clock = clock = StepClock(config)
-        self.reporter = reporter = Reporter(me, len(config.state), output)
+        self.reporter = reporter = Reporter(me, journal, output)
         self.neighborhood = neighborhood = Neighborhood(config, me, clock, reporter, output)
         self.active = active = ActiveLinks(neighborhood, clock, reporter)
         self.begun = self.done = False
+        self.tuned_step = 0
         self._handshake = Handshake(timing, neighborhood, clock, reporter, output)
         self._inbox = Inbox(neighborhood, self._handshake, active, clock)
         self._detector = Detector(timing, neighborhood, clock, slack_s)
@@ -59,6 +61,7 @@ class Node:
         self._pacing = Pacing(timing, clock, active, reporter)
         self._waits = SampleWaits(timing, clock.step)
         self._dynamics = dynamics
+        self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
         self._ending: Exit | None = None
@@ -144,7 +147,9 @@ class Node:
     def tune(self, weights: dict[str, Any], cause: str = "command") -> None:
         """Take new cost weights from the next step on. Raise InputError if they have no gain."""
         before = self._dynamics.describe()
+        self.reporter.flush()
         self._dynamics.tune(weights)
+        self.tuned_step = self.clock.step
         detail = {"before": before["model"], **self._dynamics.describe()}
         self.reporter.event(self.clock.step, "tuned", cause=cause, **detail)
 
@@ -209,8 +214,9 @@ class Node:
             # Account for our own stall before `published_s` changes, or it would count as the
             # neighbors' silence.
             self._timer.wake(now_s)
-        step = clock.step
-        sample = self._dynamics.sample(step, len(in_use))
+        step, dynamics = clock.step, self._dynamics
+        sample = dynamics.sample(step, len(in_use))
+        self._keep_published(step, dynamics.state, dynamics.extras)
         elapsed_s = clock.elapsed_s(now_s) if clock.paced else None
         numbers = pack(step, NO_CLOCK if elapsed_s is None else elapsed_s, sample)
         self.output.frames.append(self._prefix + numbers)
@@ -225,14 +231,12 @@ class Node:
         step, state, samples = clock.step, dynamics.state, []
         if clock.paced:
             reference = dynamics.advance(*self._pacing.newest_samples())
-            self._pacing.record_timing()
+            late_s = self._pacing.lateness_s()
         else:
             for link in active.in_use:
                 samples.append(link.buffer.pop(step))
-            reference = dynamics.advance(samples, active.ids)
-        if dynamics.extras:
-            self.reporter.extras.extend(dynamics.extras)
-        self.reporter.row(step, state, reference, now_s)
+            reference, late_s = dynamics.advance(samples, active.ids), nan
+        self.reporter.row(step, state, reference, late_s, dynamics.extras, now_s)
         clock.step, clock.published = step + 1, False
 
     def _idles(self, now_s: float) -> bool:
@@ -260,7 +264,7 @@ class Node:
         if step <= clock.step:
             return False
         if clock.recent:
-            self.reporter.counts["doubts"] += 1
+            self.reporter.doubt()
             self.reporter.event(clock.step, "skipped", to=step, cause="fell behind")
             self.reporter.flush()
         clock.step, self.active.valid_until, self._wake_s = step, 0, now_s
@@ -299,7 +303,7 @@ class Node:
         step = self.clock.step
         if self._ending is None and not self.begun:
             self.begun = True
-            self.reporter.event(step, "joined", quiet=step == 0)
+            self.reporter.begin(step)
         if self._ending is None and self._events and self._events[0].step <= step:
             event = self._events.popleft()
             if event.action not in ("kill", "leave"):
@@ -343,13 +347,9 @@ class Node:
         self._ending, clock.stop_step = ending, clock.step
         self.active.missing.clear()
         self.active.valid_until = 0
-        if clock.published or (self.begun and is_normal_end(ending.ending)):
-            if not clock.published:
-                dynamics.sample(clock.step, len(self.active.in_use))
-            if clock.paced:
-                self.reporter.lateness(nan)
-            self.reporter.extras.extend(dynamics.extras or ())
-            self.reporter.last_row(clock.step, dynamics.state, now_s)
+        if self.begun and not clock.published and is_normal_end(ending.ending):
+            dynamics.sample(clock.step, len(self.active.in_use))
+            self.reporter.published(clock.step, dynamics.state, dynamics.extras)
         self._departure = Departure(ending, clock.step, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)
 
@@ -358,8 +358,6 @@ class Node:
         if self.done or (self.active.barriers and now_s < departure.deadline_s):
             return
         self.done = True
-        (ending, cause), counts = departure.exit, dict(self.reporter.counts)
-        quiet = is_normal_end(ending)
-        self.reporter.event(self.clock.step, ending, quiet=quiet, cause=cause, counts=counts)
-        self.reporter.flush()
+        ending, cause = departure.exit
+        self.reporter.end(self.clock.step, ending, quiet=is_normal_end(ending), cause=cause)
         self.output.actions.append(departure.exit)

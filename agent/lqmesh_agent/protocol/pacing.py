@@ -24,22 +24,25 @@ class Pacing:
 
     def newest_samples(self) -> tuple[list[Any], list[str]]:
         """Return the samples to use and their senders. A link with none yet is left out."""
-        step, samples, ids = self._clock.step, [], []
+        step, samples, ids, stale = self._clock.step, [], [], []
         for link in self._active.in_use:
             used = step if step in link.buffer.samples else link.buffer.newest(step)
             if used != step:
-                self._reporter.stale(step, link.peer.incarnation, used)
+                stale.append([step, link.peer.incarnation, used])
                 self._active.missing.discard(link)
             if used is not None:
                 samples.append(link.buffer.samples[used])
                 ids.append(link.peer.name)
+        if stale:
+            self._reporter.stale(stale)
         return samples, ids
 
-    def record_timing(self) -> None:
+    def lateness_s(self) -> float:
+        """Return how late this boundary was reached, and count what that and the wait cost."""
         clock, reporter = self._clock, self._reporter
         if any(link.life.due == clock.step for link in self._active.barriers):
-            reporter.counts["doubts"] += 1  # the step went without a link that was due
+            reporter.doubt()  # the step went without a link that was due
         lateness_s = max(0.0, clock.published_s - clock.boundary_s(clock.step))
-        reporter.lateness(lateness_s)
         if lateness_s > self.wait_s:
             reporter.counts["overruns"] += 1
+        return lateness_s

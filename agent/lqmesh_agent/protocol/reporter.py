@@ -1,118 +1,89 @@
-"""What an agent tells observers: batches of rows and events, bounded in size and age."""
+"""What an agent writes into its journal: rows, in batches of bounded size and age, and events."""
 
 import math
-import sys
-from array import array
-from collections import Counter, deque
-from typing import Any
+from collections import Counter
+from typing import Any, Protocol
 
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Notice, Output
+from lqmesh_agent.messages.rows import OpenRows
 from lqmesh_agent.model import State
 
-BATCH_VALUES = 512
-BATCH_NOTES = 256
-BACKLOG_BATCHES = 64
 LOCKSTEP_AGE_S = 2.0
 PACED_AGE_S = 0.05
-"""The longest that a row waits for its batch, and so the most that a SIGKILL can lose."""
+"""The longest that a row waits for its batch, before which only its own host can read it."""
+
+
+class Journal(Protocol):
+    rows: OpenRows
+
+    def append(self, record: wire.Record) -> None: ...
 
 
 class Reporter:
-    def __init__(self, me: wire.Hello, state_size: int, output: Output) -> None:
+    def __init__(self, me: wire.Hello, journal: Journal, output: Output) -> None:
         self.counts: Counter[str] = Counter()
         self.due_s = math.inf
-        self._sender = me[:3]
-        self._state_size = state_size
-        self._max_rows = max(1, BATCH_VALUES // state_size)
         if me.speed is None:
             self._max_age_s = LOCKSTEP_AGE_S
         else:
             self._max_age_s = PACED_AGE_S if me.period / me.speed < PACED_AGE_S else 0.0
+        self._journal, self._rows = journal, journal.rows
+        self.published = journal.rows.put_published
+        """Keeps a boundary's state. It must be called before that sample is sent."""
         self._output = output
-        self._sequence = 0
-        self._first_step = self._last_step = 0
+        self._count = 0
         self._neighbors: list[int] = []
-        self._states, self._references, self._lateness_s = array("d"), array("d"), array("d")
-        self.extras = array("d")
-        """The further numbers of each row, to be added before the row itself."""
-        self._add: Any = array.append if state_size == 1 else array.extend
-        self._stale: list[Any] = []
-        self._events: list[Any] = []
-        # An observer cannot subscribe to a newcomer before it exists, so the first batches are kept.
-        self._backlog: deque[bytes] = deque(maxlen=BACKLOG_BATCHES)
+
+    def begin(self, step: int) -> None:
+        self._rows.update_tally(has_rows=True, first_step=step)
+        self.event(step, "joined", quiet=step == 0)
 
     def use_neighbors(self, incarnations: list[int]) -> None:
         """Name the neighbors whose samples enter the rows from here on."""
         if incarnations != self._neighbors:
             self.flush()
+            self._rows.set_neighbors(incarnations)
             self._neighbors = incarnations
 
-    def row(self, step: int, state: State, reference: State, now_s: float) -> None:
-        if not self._states:
-            self._first_step, self._last_step = step, step + self._max_rows - 1
-            self.due_s = min(self.due_s, now_s + self._max_age_s)
-        add = self._add
-        add(self._states, state)
-        add(self._references, reference)
-        if step >= self._last_step or now_s > self.due_s:
+    def row(
+        self, step: int, state: State, reference: State, late_s: float, extras: Any, now_s: float
+    ) -> None:
+        rows, count = self._rows, self._count
+        if not count:
+            self.due_s = now_s + self._max_age_s
+        rows.put(rows.start + count * rows.row_bytes, step, state, reference, late_s, extras)
+        self._count = count + 1
+        if count + 1 == rows.capacity or now_s > self.due_s:
             self.flush()
 
-    def last_row(self, step: int, state: State, now_s: float) -> None:
-        """Record a boundary from which no step follows."""
-        reference = math.nan if self._state_size == 1 else [math.nan] * self._state_size
-        self.row(step, state, reference, now_s)
+    def stale(self, samples: list[Any]) -> None:
+        """Record the stale samples of the coming row, in the form of `Notes.stale`."""
+        self.doubt("held_samples", len(samples))
+        self._journal.append(wire.Notes(samples, []))
 
-    def lateness(self, seconds: float) -> None:
-        """Say how late the boundary of the next row was reached."""
-        self._lateness_s.append(seconds)
-
-    def stale(self, step: int, incarnation: int, used_step: int | None) -> None:
-        self.counts["held_samples"] += 1
-        self._stale.append([step, incarnation, used_step])
-        if len(self._stale) >= BATCH_NOTES:
-            self.due_s = -math.inf  # not flushed here, since the row is yet to come
+    def doubt(self, counter: str = "doubts", count: int = 1) -> None:
+        """Count something that keeps the run from being exact, where a kill cannot erase it."""
+        self.counts[counter] += count
+        self._rows.update_tally(inexact=self._rows.tally.inexact + count)
 
     def event(self, step: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
-        self._events.append([step, kind, detail])
-        self.due_s = -math.inf
+        self._journal.append(wire.Notes([], [[step, kind, detail]]))
         if not quiet:
             self._output.actions.append(Notice(step, kind, detail))
-        if len(self._events) >= BATCH_NOTES:
-            self.flush()
 
     def flush(self) -> None:
         self.due_s = math.inf
-        if not (self._states or self._events):
-            return
-        report = wire.RowBatch(
-            *self._sender,
-            self._sequence,
-            self._first_step,
-            self._neighbors,
-            _take(self._states),
-            _take(self._references),
-            _take(self._lateness_s),
-            _take(self.extras),
-            self._stale,
-            self._events,
-        )
-        frame = wire.encode(wire.OBSERVER_TOPIC, report)
-        self._backlog.append(frame)
-        self._output.frames.append(frame)
-        self._sequence += 1
-        self._stale.clear()
-        self._events.clear()
+        if self._count:
+            self._journal.append(batch := self._rows.batch(self._rows.start, self._count))
+            self._rows.update_tally(batched_step=batch.first_step + self._count)
+            self._count = 0
 
-    def resend(self, introduction: wire.Introduction) -> None:
-        self._output.frames.append(wire.encode(wire.OBSERVER_TOPIC, introduction))
-        self._output.frames.extend(self._backlog)
-
-
-def _take(numbers: "array[float]") -> bytes:
-    """Empty the array into little-endian bytes."""
-    if sys.byteorder == "big":
-        numbers.byteswap()
-    taken = numbers.tobytes()
-    del numbers[:]
-    return taken
+    def end(self, step: int, ending: str, **detail: Any) -> None:
+        """Write the last rows, the ending, and the End that proves that no row follows."""
+        self.flush()
+        batches, end = self._rows.remainder()
+        for batch in batches:
+            self._journal.append(batch)
+        self.event(step, ending, **detail, counts=dict(self.counts))
+        self._journal.append(end)

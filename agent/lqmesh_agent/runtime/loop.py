@@ -15,6 +15,9 @@ from lqmesh_agent.dynamics.factory import make_dynamics
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.events import describe
+from lqmesh_agent.journal.folder import JournalFolder
+from lqmesh_agent.journal.format import path_of
+from lqmesh_agent.journal.writer import JournalWriter
 from lqmesh_agent.log import printable
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Dial, Exit, HangUp, Notice
@@ -26,6 +29,8 @@ from lqmesh_agent.protocol.waiting import Wait
 from lqmesh_agent.runtime.commands import Commands
 from lqmesh_agent.transport.faults import FaultInjector
 from lqmesh_agent.transport.sockets import Transport, drain
+
+MAX_SERVING_S = 10.0
 
 
 def _random_token() -> int:
@@ -40,15 +45,29 @@ class Runtime:
         transport: Transport,
         parent: ParentPipe,
         stop: StopSignals,
+        folder: JournalFolder,
     ) -> None:
         me = wire.Hello(
             *(config.run, config.id, _random_token(), config.address),
             *(config.timing.period, config.timing.speed, config.sample_size, _random_token()),
         )
+        size, path = len(config.state), path_of(folder.path, me.incarnation)
+        journal = JournalWriter(path, size, config.model.layout(size).extra_size, folder.capacity)
+        self._journal, self._folder = journal, folder
         self._node = node = Node(
-            config, dynamics, me, monotonic(), gated=parent.attached, slack_s=queueing_delay_s
+            config,
+            dynamics,
+            journal,
+            me,
+            monotonic(),
+            gated=parent.attached,
+            slack_s=queueing_delay_s,
         )
-        self.commands = Commands(config, node, dynamics)
+        self.commands = Commands(config, node, dynamics, folder)
+        journal.begin(lambda: self.commands.introduction(journal.rows.tally))
+        if journal.problem:
+            parent.log(printable(f"warning: agent {me.id} cannot keep its rows: {journal.problem}"))
+        parent.tell_once("journal", path=str(path))
         self.exit: Exit | None = None
         self._id = config.id
         self._parent = parent
@@ -69,7 +88,26 @@ class Runtime:
         with closing(self):
             while self.exit is None:
                 self.turn(self._node.next_wait(monotonic()))
+            if not self._node.done:  # it was killed by a command, or its supervisor has gone
+                self._node.reporter.end(
+                    self._node.clock.step, self.exit.ending, quiet=True, cause=self.exit.reason
+                )
+            self._dynamics.close()
+            if not self._folder.supervised:
+                self._serve_observers()
         return self.commands.status() | self.exit._asdict()
+
+    def _serve_observers(self) -> None:
+        """Let observers fetch the end of the journal, which no supervisor will keep for them."""
+        publisher, limit_s = self._transport.publisher, monotonic() + MAX_SERVING_S
+        for address in list(self._transport.dialer.endpoints):
+            self._transport.dialer.hang_up(address)  # the neighbors must see this agent end now
+        while monotonic() < min(limit_s, self.commands.observed_until_s):
+            publisher.poll(50)
+            for body in (body for kind, body in self._transport.upstream() if kind == "fetch"):
+                with suppress(wire.BadMessage):
+                    self.commands.serve_journal(body)
+            self._carry_out()
 
     def close(self) -> None:
         try:
@@ -78,6 +116,9 @@ class Runtime:
         finally:
             self._dynamics.close()
             self._transport.close()
+            self._journal.close()
+            if not self._folder.supervised:
+                self._journal.path.unlink(missing_ok=True)
 
     def turn(self, wait: Wait) -> None:
         """Wait as the protocol says, and then handle all the input that there is."""
@@ -161,8 +202,8 @@ class Runtime:
                     node.connected(body, monotonic())
                 elif kind == "disconnected":
                     node.disconnected(body, monotonic())
-                elif kind == "observer":
-                    node.reporter.resend(self.commands.introduction())
+                elif kind == "fetch":
+                    self.commands.serve_journal(body)
                 elif kind == "command":
                     self.commands.obey(body)
                 else:
@@ -188,8 +229,7 @@ class Runtime:
                 node.halt(monotonic())
             elif order["kind"] == "abandon":
                 self._paused_until_s = 0.0
-                node.reporter.flush()
-                self.exit = Exit("halted")
+                self.exit = Exit("failed", "its supervisor or its launcher was lost")
 
     def _carry_out(self) -> None:
         output, transport = self._node.output, self._transport
@@ -222,11 +262,15 @@ class Runtime:
 
 
 def run_agent(
-    config: AgentConfig, transport: Transport, parent: ParentPipe, stop: StopSignals
+    config: AgentConfig,
+    transport: Transport,
+    parent: ParentPipe,
+    stop: StopSignals,
+    folder: JournalFolder,
 ) -> dict[str, Any]:
     """Run an agent in this process, and return what `Runtime.run` does."""
     with closing(make_dynamics(config)) as dynamics:
-        result = Runtime(config, dynamics, transport, parent, stop).run()
+        result = Runtime(config, dynamics, transport, parent, stop, folder).run()
     if result["ending"] == "killed":
         os.kill(os.getpid(), signal.SIGKILL)
     return result

@@ -1,10 +1,11 @@
-"""The listening socket of an agent that has no supervisor, and the checks that come before it."""
+"""What an agent with no supervisor must find for itself: its socket, and a folder of journals."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.journal.folder import JournalFolder
 from lqmesh_agent.log import log
 from lqmesh_agent.transport import addresses, probes
 from lqmesh_agent.transport.keys import Key
@@ -29,3 +30,9 @@ def open_listeners(config: AgentConfig, bind: str, key: Key | None, insecure: bo
     except OSError as error:
         cause = os.strerror(error.errno or 0)
         raise InputError(f"cannot listen on {bind}: {cause}; choose another address") from None
+
+
+def open_journals() -> JournalFolder:
+    folder = JournalFolder.of_user()
+    folder.remove_old()
+    return folder

@@ -10,6 +10,7 @@ import msgpack
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError, LqmeshError
+from lqmesh_agent.journal.folder import JournalFolder
 from lqmesh_agent.log import log
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.pipe import Pipe
@@ -22,7 +23,11 @@ from lqmesh_agent.transport.sockets import Transport
 
 
 def run(
-    run_dir: RunDir, listeners: Listeners, parent_fd: int, policy: CpuPolicy | None
+    run_dir: RunDir,
+    listeners: Listeners,
+    parent_fd: int,
+    policy: CpuPolicy | None,
+    journal_bytes: int,
 ) -> NoReturn:
     parent = ParentPipe(Pipe(parent_fd, parent_fd))
     status = 1
@@ -37,7 +42,13 @@ def run(
             pass
         if orders[0]["kind"] == "configure" and len(orders) == 1:
             config = AgentConfig.from_plain(msgpack.unpackb(orders[0]["config"]))
-            run_agent(config, transport, parent, StopSignals.of_fork())
+            run_agent(
+                config,
+                transport,
+                parent,
+                StopSignals.of_fork(),
+                JournalFolder(run_dir.path, journal_bytes),
+            )
         status = 0
     except BaseException as error:
         plain = isinstance(error, LqmeshError)

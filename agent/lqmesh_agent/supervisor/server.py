@@ -2,6 +2,7 @@
 
 It has the agent's modules loaded and neither a thread nor a ZeroMQ context, so a fork is quick
 and shares most of its memory. It starts agents, reports how they end and cleans up after them.
+An observer on another machine starts one that only ships the journals.
 """
 
 import gc
@@ -15,12 +16,16 @@ import socket
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
+from lqmesh_agent.journal.reader import JournalReader
+from lqmesh_agent.journal.writer import capacity_for
 from lqmesh_agent.log import log
+from lqmesh_agent.messages import wire
 from lqmesh_agent.process import scheduling
 from lqmesh_agent.process.pipe import SINGLE_THREADED, Message, Pipe, take_standard_streams
 from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir, make_private, raise_descriptor_limit
@@ -31,7 +36,7 @@ from lqmesh_agent.transport.keys import Key
 
 FORKS_AT_ONCE = 100
 OPEN_S = 120.0
-"""How long a supervisor waits for its launcher's first message."""
+"""How long a supervisor that has no agents waits for a message."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Settings:
     bound: bool = False
     """Whether even detached agents end when the pipe closes, as under a Dask worker."""
     leave_results: bool = False
+    recorded: bool = False
     remove: Sequence[str] = ()
 
 
@@ -68,6 +74,7 @@ class Child:
     end: socket.socket
     pipe: Pipe
     result: Message = field(default_factory=dict)
+    journal: str = ""
 
 
 class Supervisor:
@@ -119,13 +126,13 @@ class Supervisor:
         for request in requests:
             kind = request.pop("kind")
             try:
-                if self._opened or kind == "open":
+                if self._opened or kind in ("open", "fetch"):
                     reply = getattr(self, f"_on_{kind}")(**request)
                     if reply is not None:
                         self._report(kind, **reply)
             except (LqmeshError, OSError) as error:
                 self._report("error", reason=str(error))
-        lease_s = None if self._detached else self._settings.lease_s
+        lease_s = None if self._detached else self._settings.lease_s if self._opened else OPEN_S
         self._lease_end_s = monotonic() + (lease_s or math.inf)
 
     def _lose_owner(self) -> None:
@@ -144,7 +151,9 @@ class Supervisor:
     def _read_child(self, agent: Child) -> None:
         messages = agent.pipe.receive()
         for message in messages or ():
-            if message["kind"] == "result":
+            if message["kind"] == "journal":
+                agent.journal = message["path"]
+            elif message["kind"] == "result":
                 agent.result = message
                 if not self._detached:
                     self._report("done", pid=agent.pid)
@@ -162,6 +171,10 @@ class Supervisor:
             with suppress(FileNotFoundError):
                 os.unlink(path)
         result: Message = agent.result | {"kind": "exit", "pid": agent.pid, "status": status}
+        if "counts" not in result:  # a killed agent's last counts are only in its journal
+            with suppress(OSError), JournalReader(Path(agent.journal)) as journal:
+                rows = journal.open_rows()
+                result |= {"inexact": rows.tally.inexact, "period": rows.remainder()[1].stop_step}
         if not self._detached:
             self._report(**result)
             return
@@ -176,7 +189,9 @@ class Supervisor:
             self._owner.send(kind, **fields)
 
     def _clean_up(self) -> None:
-        if self._detached or self._settings.run_dir:
+        # With a Dask worker gone, nobody could come for the journals.
+        orphaned = self._settings.bound and self._owner is None
+        if self._settings.run_dir or (self._detached and not orphaned):
             self._run_dir.unregister()
             return
         self._run_dir.clear(grace_s=0.5)
@@ -193,6 +208,8 @@ class Supervisor:
         make_private(self._run_dir.path)
         self._run_dir.register()
         self._opened = True
+        if self._settings.recorded:
+            self._run_dir.keep_journals()
         if self._settings.lease_s:  # the launcher's connection may close long before the agents end
             log = os.open(self._run_dir.path / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
             os.dup2(log, 1)
@@ -200,6 +217,7 @@ class Supervisor:
         return {"run_dir": str(self._run_dir.path)}
 
     def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
+        self._journal_bytes = capacity_for(count)
         for module in preload:
             importlib.import_module(module)
         if count >= warmup.WORTHWHILE_FORKS:
@@ -231,7 +249,11 @@ class Supervisor:
         for arguments in batch:
             if (pid := os.fork()) == 0:
                 child.run(
-                    self._run_dir, arguments.listeners, arguments.theirs.fileno(), arguments.policy
+                    self._run_dir,
+                    arguments.listeners,
+                    arguments.theirs.fileno(),
+                    arguments.policy,
+                    self._journal_bytes,
                 )
             pids.append(pid)
         return [self._adopt(pid, arguments) for pid, arguments in zip(pids, batch, strict=True)]
@@ -276,6 +298,14 @@ class Supervisor:
 
     def _on_kill(self, pid: int) -> Message:
         self._run_dir.kill(pid)
+        return {}
+
+    def _on_fetch(self, run_dir: str, fetch: bytes) -> Message:
+        shipment = RunDir(run_dir).ship(wire.decode_as(wire.Fetch, fetch, wire.MAX_REPLY_BYTES))
+        return {"shipment": shipment and wire.encode(b"", shipment)}
+
+    def _on_stop(self, grace_s: float) -> Message:
+        self._run_dir.stop(grace_s)
         return {}
 
     def _on_clear(self, grace_s: float) -> Message:

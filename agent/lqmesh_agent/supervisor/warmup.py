@@ -9,12 +9,15 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import monotonic
 
 from msgpack import unpackb
 
 from lqmesh_agent.config import AgentConfig, Neighbor, Timing
 from lqmesh_agent.dynamics.factory import make_dynamics
+from lqmesh_agent.journal.folder import JournalFolder
 from lqmesh_agent.messages import wire
 from lqmesh_agent.model import Model
 from lqmesh_agent.process.parent import ParentPipe
@@ -55,5 +58,6 @@ def _dummy(listeners: Listeners, neighbor: Listeners, stack: ExitStack) -> Runti
     Pipe(ours, ours).send("go", origin_s=0.0)
     stop = stack.enter_context(closing(StopSignals()))
     parent = ParentPipe(Pipe(theirs, theirs))
-    runtime = Runtime(config, make_dynamics(config), Transport(listeners), parent, stop)
+    folder = JournalFolder(Path(stack.enter_context(TemporaryDirectory())))
+    runtime = Runtime(config, make_dynamics(config), Transport(listeners), parent, stop, folder)
     return stack.enter_context(closing(runtime))

@@ -27,14 +27,16 @@ MAX_DRAIN = 1000
 """Frames taken from one socket at a time, so that a flood cannot starve the timers."""
 
 Socket = zmq.Socket[bytes]
-Upstream = Literal["connected", "disconnected", "observer", "command", "malformed", "forbidden"]
+Upstream = Literal["connected", "disconnected", "fetch", "command", "malformed", "forbidden"]
 
 
-def make_socket(context: zmq.Context[Any], kind: int) -> Socket:
+def make_socket(
+    context: zmq.Context[Any], kind: int, limit: int = wire.MAX_COMMAND_BYTES
+) -> Socket:
     socket: Socket = context.socket(kind)
     socket.set(zmq.LINGER, 0)
     # Above the protocol's limit, so that an oversized frame is counted, not a cut connection.
-    socket.set(zmq.MAXMSGSIZE, 16 * wire.MAX_FRAME_BYTES)
+    socket.set(zmq.MAXMSGSIZE, limit)
     socket.set(zmq.RECONNECT_IVL, 10)
     socket.set(zmq.RECONNECT_IVL_MAX, 400)
     socket.set(zmq.TCP_KEEPALIVE, 1)
@@ -156,15 +158,15 @@ class Transport:
                 yield frame.bytes, role
 
     def upstream(self) -> Iterator[tuple[Upstream, bytes]]:
-        """Yield what subscribers have said: hellos, their ends, and commands."""
+        """Yield what subscribers have said: hellos, their ends, commands and requests for rows."""
         for frame, role in self._stamped_frames():
             flag, topic, body = frame[:1], frame[1:2], frame[2:]
             if flag == wire.COMMAND_TOPIC:
                 yield "command" if role in (None, keys.OPERATOR) else "forbidden", frame[1:]
+            elif flag == wire.JOURNAL_TOPIC:
+                yield "fetch", frame[1:]
             elif flag not in (b"\x00", b"\x01"):
                 yield "malformed", frame
-            elif frame == b"\x01" + wire.OBSERVER_TOPIC:
-                yield "observer", b""
             elif topic == wire.HELLO_TOPIC and role not in (None, keys.AGENT):
                 yield "forbidden", body
             elif topic == wire.HELLO_TOPIC and flag == b"\x01":
@@ -178,7 +180,7 @@ class Transport:
                     yield "disconnected", body
 
     def close(self) -> None:
-        """Close, after the last batches have had a bounded time to leave."""
+        """Close, after the last frames have had a bounded time to leave."""
         for path in self._paths:
             with suppress(OSError):
                 os.unlink(path)

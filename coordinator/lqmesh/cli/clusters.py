@@ -185,11 +185,13 @@ def down(cluster: "Cluster") -> None:
     Example:
       lqmesh down --cluster lab
     """
-    from lqmesh.cli.terminal.printing import near
+    from lqmesh.cli.terminal.printing import gap_fields, near, print_fields
 
-    cluster.down()
+    gaps = cluster.down()
     recording = f" The recording is {near(cluster.recording)}." if cluster.recording else ""
     click.echo(f"Stopped {cluster.name}.{recording}")
+    if gaps:
+        print_fields(gap_fields(gaps))
 
 
 COMMANDS = [status, kill, leave, spawn, link, unlink, tune, down]

@@ -51,7 +51,7 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     from lqmesh_agent.process.parent import ParentPipe
     from lqmesh_agent.process.signals import StopSignals
     from lqmesh_agent.runtime.loop import run_agent
-    from lqmesh_agent.runtime.standalone import open_listeners
+    from lqmesh_agent.runtime.standalone import open_journals, open_listeners
     from lqmesh_agent.transport.sockets import Transport
 
     flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
@@ -59,7 +59,7 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
         file, {k: v for k, v in flags.items() if v is not None}
     )
     transport = Transport(open_listeners(config, bind, key, insecure))
-    status = run_agent(config, transport, ParentPipe(), StopSignals.of_process())
+    status = run_agent(config, transport, ParentPipe(), StopSignals.of_process(), open_journals())
     if ENDINGS[status["ending"]].fails:
         raise (InputError if status["ending"] == "refused" else RunError)(
             f"agent {config.id}: {status['reason']}"
@@ -80,6 +80,7 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
 @options.key
 @options.out
 @options.force
+@click.option("--resume", is_flag=True, help="Go on with the cluster's own recording.")
 @click.option("--tolerance", default=1e-3, show_default=True, help="What counts as consensus.")
 def observe(
     addresses: tuple[str, ...],
@@ -87,6 +88,7 @@ def observe(
     key: Path | None,
     out: Path | None,
     force: bool,
+    resume: bool,
     tolerance: float,
 ) -> None:
     """Record a running cluster, found from any one agent's address.
@@ -96,29 +98,72 @@ def observe(
     \b
     Example:
       lqmesh observe 127.0.0.1:7001 --out lab.sqlite
+      lqmesh observe --cluster ring --resume
     """
+    from lqmesh.cli.terminal.printing import gap_fields
     from lqmesh.hosts import registry
-    from lqmesh.observer.process import Observer
+    from lqmesh.observer import process
+    from lqmesh.recording.reader import Recording
+    from lqmesh.results.gaps import find_gaps
+    from lqmesh_agent.process.parent import ParentPipe
+
+    if not resume:
+        out = _observe(addresses, cluster, key, out, force, tolerance)
+    else:
+        entry = registry.find(cluster, even_dead=True)
+        if addresses or not entry.recording or (out and str(out.absolute()) != entry.recording):
+            raise InputError(
+                "--resume goes on with the recording that `up` or `run` began for a cluster; "
+                "to begin a new one, leave it out"
+            )
+        if entry.observed:
+            raise InputError(
+                f"{entry.name!r} has an observer already, with pid {entry.observer_pid}"
+            )
+        Recording(out := Path(entry.recording)).close()
+        options.warn(f"Recording to {out} again, until the run ends or Ctrl-C.")
+        process.record(entry, ParentPipe())
+    with Recording(out) as recording:
+        if not recording.extent():
+            raise RunError(f"no row came, so {out} is empty; check the address and the key")
+        for name, text in gap_fields(find_gaps(recording)):
+            options.warn(f"{name}: {text}")
+
+
+def _observe(
+    addresses: tuple[str, ...],
+    cluster: str | None,
+    key: Path | None,
+    out: Path | None,
+    force: bool,
+    tolerance: float,
+) -> Path:
+    """Make a new recording, and return its path."""
+    from lqmesh.hosts import registry
+    from lqmesh.observer.loop import Observer
     from lqmesh.recording import writer
     from lqmesh.scenario import diagnostics, schema
     from lqmesh_agent.process.parent import ParentPipe
     from lqmesh_agent.process.run_dir import raise_descriptor_limit
+    from lqmesh_agent.process.signals import StopSignals
     from lqmesh_agent.transport import keys, probes
     from lqmesh_agent.transport.addresses import normalize
 
     diagnostics.validate(schema.Run, {"tolerance": tolerance})
-    seeds = [normalize(address) for address in addresses]
+    seeds, entry = tuple(map(normalize, addresses)), None if addresses else registry.find(cluster)
     secret = keys.Key.load(key, keys.OBSERVER, keys.OPERATOR) if key else None
-    if not seeds:
-        entry = registry.find(cluster)
-        seeds, secret = [member.address for member in entry.living()], entry.key(keys.OBSERVER)
-    if rejection := seeds and probes.rejection(seeds[0], secret):
+    if entry:
+        secret = entry.key(keys.OBSERVER)
+    elif rejection := probes.rejection(seeds[0], secret):
         raise InputError(rejection)
     out = out or writer.fresh_path("observed")
     writer.NewRecording(out, {"name": out.stem, "tolerance": tolerance}, force=force).keep()
     raise_descriptor_limit()
+    signals = StopSignals.of_process()
+    observer = Observer(out, ParentPipe(), cluster=entry, addresses=seeds, key=secret)
     options.warn(f"Recording to {out}, until the run ends or Ctrl-C.")
-    Observer(out, seeds, ParentPipe(), secret).run()
+    observer.run(signals)
+    return out
 
 
 COMMANDS = [agent, observe]

@@ -32,7 +32,7 @@ def ask(
     """
     token, replies = os.urandom(8), {}
     topic = wire.REPLY_TOPIC + token
-    with zmq.Context() as context, make_socket(context, zmq.XSUB) as socket:
+    with zmq.Context() as context, make_socket(context, zmq.XSUB, wire.MAX_REPLY_BYTES) as socket:
         dialer = Dialer(socket, key)
         for address in addresses:
             with suppress(InputError):
@@ -45,7 +45,7 @@ def ask(
                 waiting = expected(waiting)
             for frame in drain(socket):
                 with suppress(wire.BadMessage, KeyError, TypeError):
-                    reply = wire.decode_as(wire.Reply, frame[len(topic) :])
+                    reply = wire.decode_as(wire.Reply, frame[len(topic) :], wire.MAX_REPLY_BYTES)
                     replies[reply.result["address"]] = reply.result | {"run": reply.run}
                     waiting.discard(dialer.known_as(reply.result["address"]))
                     deadline_s = monotonic() + patience_s

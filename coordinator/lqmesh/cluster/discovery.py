@@ -72,7 +72,7 @@ class Discovery:
         for address, answer in answers.items():
             if answer["joined"]:
                 host = self._members[address].host if address in self._members else answer["host"]
-                shown = {name: (answer["model"] | answer).get(name) for name in SHOWN}
+                shown = {name: answer.get(name) for name in SHOWN}
                 agents[answer["id"]] = {"alive": True, "responding": True, "host": host, **shown}
         order = dict.fromkeys([*(member.id for member in self.entry.members), *sorted(agents)])
         return {agent_id: agents[agent_id] for agent_id in order if agent_id in agents}

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.cluster.shutdown import finish_if_ended
 from lqmesh.hosts import host, registry
 from lqmesh.hosts.placement import place
 from lqmesh.hosts.prestart import Prestarted
@@ -21,6 +22,7 @@ from lqmesh.results.summary import FinalStates, Summary, consult_recording, summ
 from lqmesh.scenario import plan
 from lqmesh.scenario.models import check_pace
 from lqmesh.scenario.scenario import Scenario
+from lqmesh.util import locks
 from lqmesh.util.files import cannot_write
 from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.errors import InputError, RunError
@@ -90,10 +92,17 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
     """Start a cluster. Whatever fails in or after the start stops all that had started."""
     for model in {scenario.shared_model, *(scenario.models if scenario.agents else ())}:
         check_pace(model, scenario.speed)
+    if options.observer and scenario.speed is None and scenario.periods is None:
+        options.say(
+            "warning: in lockstep and with no duration, the recording grows by up to 100 GB a day "
+            "until the disk is full; set a duration, or record nothing with --no-observer"
+        )
     raise_descriptor_limit()
     run_name = os.urandom(4).hex()
     name = registry.name_for(scenario.name) + (f"-{run_name}" if foreground else "")
     out = options.out or writer.fresh_path(scenario.name)
+    if not foreground:
+        finish_if_ended(options.cluster or name)
     entry, claim = registry.claim(options.cluster or name, foreground)
     with ExitStack() as always, ExitStack() as on_failure:
         always.callback(os.close, claim)
@@ -106,6 +115,8 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
             )
             on_failure.callback(recording.undo)
             entry.recording = str(out.absolute())
+            locks.reserve(out, entry.home.path)
+            (always if foreground else on_failure).callback(locks.remove, out)
         log = None if foreground else always.enter_context(_open_log(entry, out, options))
         session = Session(
             options.say, log, options.interrupted, scenario.run.lease, options.prestarted
@@ -142,14 +153,14 @@ def _start(
     machines = choose_hosts(scenario, options)
     _check_limits(scenario, len(machines))
     if entry.recording:
-        entry.observer_pid = session.add_observer()
+        session.add_observer()
     entry.hosts = {host.name: host for host in machines}
     spread_out = host.LOCAL not in entry.hosts
     entry.secure = spread_out and not options.insecure
     if entry.secure:
         keys.write_keys(entry.home.path)
     remove = [] if any(host.remote for host in machines) else [str(entry.home.path)]
-    session.open(machines, entry.key(keys.AGENT), remove=remove)
+    session.open(machines, entry.key(keys.AGENT), remove=remove, recorded=options.observer)
     entry.save()
     lives, placement = plan.launched_lives(scenario), place(scenario, list(entry.hosts))
     places = [(life.id, placement[i]) for i, life in lives.items()]
@@ -158,19 +169,14 @@ def _start(
     if spread_out:
         _check_routes(session, scenario, members)
     addresses = {i: member.address for i, member in members.items()}
-    if session.observer:
-        settings = {
-            "path": entry.recording,
-            "run_dir": str(entry.home.path),
-            "secure": entry.secure,
-        }
-        session.observer.send("configure", addresses=list(addresses.values()), **settings)
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
         session.configure(members[i], config)
     session.await_ready()
     entry.template = plan.newcomer_template(scenario, run_name).to_plain()
     entry.model_keys, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
+    if session.observer:
+        session.observe(entry.name)
     if options.show and entry.recording:
         options.show(entry.recording, None if entry.foreground else str(entry.home.path))
     # Paced agents must all have heard of boundary 0 before it comes.
@@ -198,7 +204,6 @@ def _check_routes(
     session: Session, scenario: Scenario, members: dict[int, registry.Member]
 ) -> None:
     needs = link_needs(plan.linked_pairs(scenario, members))
-    needs += [(host.LOCAL, member) for member in members.values() if session.observer]
     for route in survey_routes(session.request, needs):
         if route.problem:
             raise RunError(route.complaint)
@@ -211,13 +216,15 @@ def _summarize(
     results = [process.result or {} for process in processes] + spawned
     alive = [r for r in results if ending_of(r.get("ending")).ends_run and r["joined"]]
     counts: Counter[str] = Counter()
-    for own in [p.counts for p in processes] + [result.get("counts", {}) for result in spawned]:
+    for own in [p.counts for p in processes] + [
+        result.get("counts", {"doubts": result.get("inexact", 1)}) for result in spawned
+    ]:
         counts.update(own)
     index = {result["id"]: i for i, result in enumerate(alive)}
     final = FinalStates(
         [result["id"] for result in alive],
         np.reshape([result["state"] for result in alive], (-1, size)),
-        np.reshape([result["model"].get("offset", [0.0] * size) for result in alive], (-1, size)),
+        np.reshape([result["offset"] or [0.0] * size for result in alive], (-1, size)),
         [
             [i, index[n]]
             for i, result in enumerate(alive)
@@ -230,6 +237,12 @@ def _summarize(
     periods = min((result["period"] for result in alive), default=furthest)
     summary = summarize(final, periods, counts, scenario.run.tolerance, *seconds)
     summary.failures = {p.member.id: p.failure for p in processes if p.failure}
+    if not alive and any(
+        life.ending is None or life.stop > scenario.last_step for life in scenario.timeline.lives
+    ):
+        # The script leaves some agent alive, so the run did not get to its end.
+        ended = {p.member.id: "it ended early, and no agent was left" for p in processes}
+        summary.exact, summary.failures = False, ended | summary.failures
     return summary
 
 
@@ -248,7 +261,8 @@ def _wait_for_end(session: Session, scenario: Scenario, options: Options) -> Non
         if monotonic() > session.heard_s + scenario.run.timeout:
             session.poll(running)
             finished = any(
-                (p.result or {}).get("ending") == "finished" for p in session.processes.values()
+                ending_of((p.result or {}).get("ending")).ends_run
+                for p in session.processes.values()
             )
             if finished and monotonic() > session.heard_s + 3 * scenario.run.timeout:
                 options.say("the run is over, and the agents that remain do not answer")

@@ -1,31 +1,31 @@
 """A running cluster: look at it, change it, stop it."""
 
-import signal
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from lqmesh.cluster import commands
 from lqmesh.cluster.discovery import Discovery
+from lqmesh.cluster.shutdown import shut_down
 from lqmesh.hosts import registry
 from lqmesh.hosts.host import Host
 from lqmesh.hosts.reachability import survey_routes
 from lqmesh.hosts.registry import Entry, Member
 from lqmesh.hosts.session import Session
 from lqmesh.loading.scenario_file import plain_data
-from lqmesh.recording.writer import Writer
+from lqmesh.recording.reader import Recording
+from lqmesh.results.gaps import Gap, find_gaps, is_being_written
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import build_model, merged
 from lqmesh.util.wording import suggestion
 from lqmesh_agent.config import AgentConfig, Neighbor
-from lqmesh_agent.errors import InputError, LqmeshError, RunError
+from lqmesh_agent.errors import InputError, RunError
 from lqmesh_agent.process.pipe import Message
-from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir, raise_descriptor_limit
+from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
 from lqmesh_agent.transport import keys
 
 _T = TypeVar("_T")
@@ -45,6 +45,17 @@ def _checked(what: str, check: Callable[[Any], _T], value: Any) -> _T:
         return check(plain_data(value))
     except ValueError as error:
         raise InputError(f"{what} {error}") from None
+
+
+def _completeness(entry: Entry) -> dict[str, Any]:
+    """Return the gaps so far. While the recording is written, it is not known to be complete."""
+    with suppress(InputError), Recording(entry.recording or "") as recording:
+        gaps, live = find_gaps(recording, so_far=True), is_being_written(recording)
+        complete = None if live and not gaps else not gaps
+        unreached = recording.meta("unreached", {}) if live else {}
+        return {"recording_complete": complete, "gaps": gaps, "unreached": unreached}
+    lost = [Gap("*", 0, 0, "the recording cannot be read", False)] if entry.recording else []
+    return {"recording_complete": False if lost else None, "gaps": lost, "unreached": {}}
 
 
 class Cluster:
@@ -77,12 +88,13 @@ class Cluster:
 
     def status(self) -> dict[str, Any]:
         agents, entry = self._discover().agents(), self._entry
-        observing = entry.observer_pid is not None and entry.home.holds(entry.observer_pid)
+        state = _completeness(entry)
         return {
             "cluster": entry.name,
             "agents": agents,
-            "observer": {"pid": entry.observer_pid} if observing else None,
+            "observer": {"pid": entry.observer_pid} if entry.observed else None,
             "recording": entry.recording,
+            **state | {"gaps": [asdict(gap) for gap in state["gaps"]]},
             "log": entry.log,
             "keys": str(entry.home.path) if entry.secure else None,
         }
@@ -117,7 +129,7 @@ class Cluster:
         answer = self._command(self._discover(), agent_id, "tune", given)
         if answer.get("complaint"):
             raise InputError(f"agent {agent_id!r} keeps its weights: {answer['complaint']}")
-        return {name: answer[name] for name in ("gain", "K1", "K2") if name in answer}
+        return {name: answer[name] for name in ("gain", "K1", "K2") if answer.get(name) is not None}
 
     def spawn(
         self,
@@ -160,50 +172,18 @@ class Cluster:
         self._await(f"agent {agent_id!r} runs, but has not yet joined", joined)
         return member.pid
 
-    def down(self) -> None:
-        discovery, entry = self._discover(), self._entry
-        with ThreadPoolExecutor(32) as pool, ExitStack() as cleanup:
-            # A new supervisor on each host keeps its directory and log past the agents' end.
-            sessions = {host.name: Session() for host in entry.hosts.values() if host.remote}
-            for session in sessions.values():
-                cleanup.callback(session.abandon)
-            problems = dict(
-                zip(sessions, pool.map(self._enter, sessions, sessions.values()), strict=True)
-            )
-            discovery.ask([*self._seeds, *(member.address for member in entry.living())], "halt")
-            for run_dir in entry.run_dirs:
-                run_dir.clear(HALT_GRACE_S)
-            entered = [name for name in sessions if problems[name] is None]
-            list(pool.map(self._clear, entered, [sessions[name] for name in entered]))
+    def down(self) -> list[Gap]:
+        """Stop the cluster, finish its recording, and return what that lacks."""
+        discovery = self._discover()
+
+        def halt() -> None:
+            discovery.ask([*self._seeds, *(m.address for m in self._entry.living())], "halt")
+
         if self._seeds:
-            return
-        # A lost Dask worker has taken its agents along.
-        unreached = [p for name, p in problems.items() if p and not entry.hosts[name].worker]
-        if entry.foreground and entry.home.occupied:
-            return  # its launcher ends the rest
-        for pid in entry.home.alive():  # the observer, and a page's server
-            entry.home.kill(pid, signal.SIGTERM)
-        entry.home.wait(CHANGE_S)
-        if not unreached:
-            entry.home.clear(grace_s=0)
-        if entry.recording:
-            Writer.seal(entry.recording)
-        if unreached:
-            raise RunError(f"{unreached[0]}. Agents may be left there; run `lqmesh down` again")
-
-    def _enter(self, name: str, session: Session) -> str | None:
-        """Start a supervisor on a remote host, or say why that failed."""
-        try:
-            session.open([self._entry.hosts[name]])
-        except LqmeshError as error:
-            return str(error)
-        return None
-
-    def _clear(self, name: str, session: Session) -> None:
-        log = session.request("clear", {name: {"grace_s": HALT_GRACE_S}})[name]["log"]
-        if log and self._entry.log:
-            with open(self._entry.log, "ab") as file:
-                file.write(f"--- host {name} ---\n".encode() + log)
+            halt()
+            return []
+        shut_down(self._entry, halt)
+        return list(_completeness(self._entry)["gaps"])
 
     def _request(self, host: Host, kind: str, **fields: Any) -> Message:
         """Have a supervisor on a remote host do one thing."""

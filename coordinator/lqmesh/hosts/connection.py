@@ -5,6 +5,7 @@ import subprocess
 import threading
 from collections import deque
 from contextlib import suppress
+from time import monotonic
 from typing import Any
 
 from lqmesh_agent.log import printable
@@ -22,6 +23,7 @@ class Connection:
 
     def __init__(self, inbox: Inbox) -> None:
         self.gone = False
+        self.heard_s = 0.0
         self._inbox = inbox
         self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._writer = threading.Thread(target=self._write_all, daemon=True)
@@ -68,6 +70,7 @@ class Connection:
         greeted = False
         try:
             while (data := self._read()) is not None:
+                self.heard_s = monotonic() if data else self.heard_s
                 if not greeted:  # a login shell may print whatever it likes first
                     preamble = preamble[-MAX_PREAMBLE_BYTES:] + data
                     _, greeting, rest = preamble.partition(pipe.GREETING)
@@ -85,6 +88,10 @@ class LocalConnection(Connection):
         self._process = process
         self.pid = self._process.pid
         super().__init__(inbox)
+
+    @property
+    def was_killed(self) -> bool:
+        return (self._process.returncode or 0) < 0
 
     def close(self, grace_s: float) -> None:
         self.release()

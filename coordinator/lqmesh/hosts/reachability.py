@@ -21,10 +21,9 @@ class Route(NamedTuple):
     @property
     def complaint(self) -> str:
         source = LOCAL if self.source == LOCAL else f"host {self.source!r}"
-        other = ", or run with --no-observer" if self.source == LOCAL else ""
         return (
             f"{source} cannot reach host {self.target!r} at {self.problem}; open its `ports` in "
-            f"the firewall, or correct its `address`{other}"
+            f"the firewall, or correct its `address`"
         )
 
 

@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -93,6 +93,18 @@ class Entry:
             m for m in set(members) - remote if RunDir(str(self.hosts[m.host].run_dir)).holds(m.pid)
         }
         return here | {member for member in remote if answers[member.address] != probes.REFUSED}
+
+    @property
+    def stamp(self) -> int:
+        """A number that changes whenever the entry is saved, and is 0 once it is erased."""
+        with suppress(OSError):
+            info = (self.home.path / "cluster.json").stat()
+            return info.st_mtime_ns + info.st_ino
+        return 0
+
+    @property
+    def observed(self) -> bool:
+        return self.observer_pid is not None and self.home.holds(self.observer_pid)
 
     def key(self, role: str) -> Key | None:
         return Key.load(self.home.path / f"{role}.key", role) if self.secure else None

@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from time import monotonic
 from typing import IO, Any
 
@@ -28,7 +29,9 @@ from lqmesh_agent.transport.keys import Key
 
 START_S = 3.0 * LOGIN_S
 """The longest silence that a start-up may fall into."""
-OBSERVER_SILENCE_S = 5.0
+OBSERVER_SILENCE_S = 2.0 + LOGIN_S
+MAX_OBSERVER_DEATHS = 8
+"""An observer that is killed this often within two minutes is not started again."""
 
 
 class Interrupted(Exception):
@@ -42,6 +45,11 @@ class Process:
     step: int | None = None
     counts: dict[str, int] = field(default_factory=dict)
     result: Message | None = None
+
+    def lose(self, reason: str) -> None:
+        """Note that nothing more will be heard of the agent, not even its counts."""
+        self.result = {"ending": "failed", "reason": reason}
+        self.counts = self.counts | {"unknown": 1}
 
     @property
     def name(self) -> str:
@@ -58,6 +66,18 @@ class Process:
         if status in (0, -signal.SIGKILL):
             return None
         return f"it exited with status {status}" if status > 0 else signal.strsignal(-status)
+
+
+def start_supervisor(host: Host, inbox: Inbox) -> Connection:
+    """Start a supervisor on another machine."""
+    if host.worker:
+        from lqmesh.hosts.on_dask import DaskConnection
+
+        return DaskConnection(host, inbox)
+    try:
+        return SshConnection(host.ssh, inbox)
+    except FileNotFoundError:
+        raise RunError(f"{host} needs the `ssh` command; install OpenSSH's client") from None
 
 
 class Session:
@@ -82,6 +102,8 @@ class Session:
         self._inbox: Inbox = queue.SimpleQueue()
         self._replies: dict[tuple[Connection, str], Message] = {}
         self._starting = True
+        self._cluster: str | None = None
+        self._observer_deaths: list[float] = []
 
     # Starting
 
@@ -108,20 +130,26 @@ class Session:
             host.run_dir = self._reply(host.name, "open")["run_dir"]
 
     def _start_supervisor(self, host: Host) -> Connection:
-        if host.worker:
-            from lqmesh.hosts.on_dask import DaskConnection
+        if host.remote:
+            return start_supervisor(host, self._inbox)
+        return LocalConnection(self._prestarted.take(SUPERVISOR, self._log), self._inbox)
 
-            return DaskConnection(host, self._inbox)
-        if not host.ssh:
-            return LocalConnection(self._prestarted.take(SUPERVISOR, self._log), self._inbox)
-        try:
-            return SshConnection(host.ssh, self._inbox)
-        except FileNotFoundError:
-            raise RunError(f"{host} needs the `ssh` command; install OpenSSH's client") from None
-
-    def add_observer(self) -> int:
+    def add_observer(self) -> None:
         self.observer = LocalConnection(self._prestarted.take(OBSERVER, self._log), self._inbox)
-        return self.observer.pid
+
+    def observe(self, cluster: str) -> None:
+        """Have the observer begin, and wait until it has opened the recording."""
+        assert self.observer
+        self._cluster, self.heard_s = cluster, monotonic()
+        self.observer.send("configure", cluster=cluster)
+        while (self.observer, "ready") not in self._replies:
+            if not self._pump_start(START_S):
+                raise RunError(f"the observer did not start within {START_S:g} s")
+
+    def _replace_observer(self) -> None:
+        self.add_observer()
+        assert self.observer
+        self.observer.send("configure", cluster=self._cluster)
 
     def request(self, kind: str, fields: dict[str, Message]) -> dict[str, Message]:
         """Ask several hosts at once, each with its own fields, and return their replies."""
@@ -162,9 +190,6 @@ class Session:
             if not self._pump_start(patience_s):
                 names = some(process.member.id for process in waiting)
                 raise RunError(f"agent {names} did not reach all neighbors within {patience_s:g} s")
-        while self.observer and (self.observer, "ready") not in self._replies:
-            if not self._pump_start(patience_s):
-                raise RunError(f"the observer did not reach every agent within {patience_s:g} s")
 
     def go(self, lead_s: float) -> None:
         self._starting = False
@@ -215,7 +240,7 @@ class Session:
                 wait_s = 0
                 if connection is self.observer:
                     self._on_observer_message(connection, message)
-                else:
+                elif connection in self._supervisors.values():
                     self.heard_s = monotonic()
                     self._on_supervisor_message(connection, message)
 
@@ -229,6 +254,17 @@ class Session:
             self._say(message["line"])
         elif message["kind"] == "gone" and self._starting:
             raise RunError("the observer ended before the run began")
+        elif (
+            message["kind"] == "gone"
+            and self._cluster
+            and self.observer
+            and self.observer.was_killed
+        ):
+            recent = [s for s in self._observer_deaths if s > monotonic() - 4 * START_S]
+            self._observer_deaths = [*recent, monotonic()]
+            if len(recent) < MAX_OBSERVER_DEATHS:
+                self._say("the observer was killed, and a new one goes on with the recording")
+                self._replace_observer()
 
     def _on_supervisor_message(self, supervisor: Connection, message: Message) -> None:
         host = next(
@@ -261,7 +297,7 @@ class Session:
         process.result = result
         if "ending" not in result:
             self.ended_s = monotonic()
-        process.counts = result.get("counts", process.counts)
+        process.counts = result.get("counts", process.counts | {"doubts": result.get("inexact", 1)})
         if self._starting:
             bad_input = result.get("ending") == "refused" or result.get("bad_input")
             reason = f"{process.name} could not start: {process.failure or 'it was killed'}"
@@ -277,8 +313,7 @@ class Session:
         if lost := [process for process in self.running if process.member.host == host.name]:
             self._say(f"{host}: {cause}, and with it agent {some(p.member.id for p in lost)}")
         for process in lost:
-            # The loss of one machine among several is a fault that the run is built to survive.
-            process.result = {} if host.remote else {"ending": "failed", "reason": cause}
+            process.lose(f"{host} was lost: {cause}")
 
     # Stopping
 
@@ -301,9 +336,16 @@ class Session:
             supervisor.close(grace_s=0.5)
         self._tell_supervisors("halt")
         self._pump_until(lambda: not self.running, HALT_GRACE_S + 2)
+        for process in self.running:
+            process.lose("it did not answer at the end of the run")
+        if self._cluster:
+            self._tell_supervisors("stop", grace_s=1.0)
+            self._pump_until(
+                lambda: all(k.gone or (k, "stop") in self._replies for k in opened), 10
+            )
+        self._close_observer()
         self._tell_supervisors("clear", grace_s=1.0)
         self._pump_until(lambda: all(k.gone or (k, "clear") in self._replies for k in opened), 10)
-        self._close_observer()
         self.abandon()
         for host in self.hosts.values():
             if host.run_dir and not host.remote:
@@ -312,17 +354,21 @@ class Session:
         return [result for reply in cleared for result in reply.get("results", [])]
 
     def _close_observer(self) -> None:
-        if (observer := self.observer) is None:
-            return
-        observer.send("halt")
+        """Let the observer fetch the last rows. One that is stopped or killed is replaced."""
+        while (observer := self.observer) and (observer, "gone") not in self._replies:
+            if self._cluster is None:
+                observer.close(grace_s=0)
+                return
+            if (observer, "ready") in self._replies:
+                observer.send("halt")
+            replies = [(observer, "gone"), (observer, "working")]
+            self._replies.pop(replies[1], None)
+            if not self._pump_until(partial(self._has_any, replies), OBSERVER_SILENCE_S):
+                observer.close(grace_s=0)
+                self._pump_until(partial(self._has_any, replies[:1]), 1)
 
-        def responds() -> bool:
-            return observer.gone or (observer, "working") in self._replies
-
-        while not observer.gone and self._pump_until(responds, OBSERVER_SILENCE_S):
-            self._replies.pop((observer, "working"), None)
-        observer.close(grace_s=0)
-        self._pump_until(lambda: True, 0)
+    def _has_any(self, replies: list[tuple[Any, str]]) -> bool:
+        return not self._replies.keys().isdisjoint(replies)
 
     def _pump_until(self, done: Callable[[], bool], seconds: float) -> bool:
         deadline_s, wait_s = monotonic() + seconds, 0.0

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 APPLICATION_ID = 0x4C514D48  # "LQMH"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BLOCK_ROWS = 1024
 
 SCHEMA = """
@@ -22,6 +22,9 @@ CREATE TABLE held (
 ) WITHOUT ROWID;
 CREATE TABLE events (
     period INTEGER NOT NULL, incarnation INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL
+);
+CREATE TABLE journals (
+    incarnation INTEGER PRIMARY KEY, first_period INTEGER, stop_period INTEGER, position INTEGER
 );
 CREATE INDEX events_by_kind ON events (kind);
 """
@@ -49,6 +52,17 @@ class Agent(NamedTuple):
     id: str
     address: str
     about: dict[str, Any]
+
+
+class Journal(NamedTuple):
+    """Which rows an agent has had, and how far its journal has been read."""
+
+    incarnation: int
+    first_step: int | None
+    stop_step: int | None
+    """The step after its last row, once that is known."""
+    position: int | None
+    """None once there is no more to read."""
 
 
 class Event(NamedTuple):

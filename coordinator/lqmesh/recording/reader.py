@@ -1,10 +1,14 @@
 """Read a recording, finished or still being written."""
 
+import errno
 import json
+import os
 import re
+import shutil
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from lqmesh.recording.format import (
@@ -14,6 +18,7 @@ from lqmesh.recording.format import (
     Agent,
     Block,
     Event,
+    Journal,
 )
 from lqmesh.recording.window import Context, Window
 from lqmesh_agent.errors import InputError
@@ -25,11 +30,14 @@ WINDOW_VALUES = 1 << 20
 class Recording:
     def __init__(self, path: str | Path) -> None:
         self.path = path = Path(path)
-        try:
-            path.open("rb").close()
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
-        self._connection = sqlite3.connect(path.absolute().as_uri() + "?mode=ro", uri=True)
+        # Opening and closing the file here would release the locks that SQLite holds on it.
+        if not (path.is_file() and os.access(path, os.R_OK)):
+            code = (
+                errno.EISDIR if path.is_dir() else errno.EACCES if path.exists() else errno.ENOENT
+            )
+            raise InputError(f"cannot read {path}: {os.strerror(code)}")
+        self._copy: TemporaryDirectory[str] | None = None
+        self._connection = self._connect()
         self._agents: dict[int, Agent] = {}
         self._rank: dict[str, int] | None = None
         try:
@@ -46,11 +54,37 @@ class Recording:
 
     def close(self) -> None:
         self._connection.close()
+        if self._copy:
+            self._copy.cleanup()
+
+    def _connect(self) -> sqlite3.Connection:
+        """Open for reading. A file whose log is not folded in needs a folder that can be written."""
+        uri = self.path.absolute().as_uri()
+        connection = sqlite3.connect(uri + "?mode=ro", 30, uri=True)
+        try:
+            connection.execute("PRAGMA user_version")
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode & 0xFF not in (
+                sqlite3.SQLITE_READONLY,
+                sqlite3.SQLITE_CANTOPEN,
+            ):
+                return connection
+            connection.close()
+            logs = [Path(f"{self.path}{suffix}") for suffix in ("-wal", "-journal")]
+            if not (logs := [log for log in logs if log.exists() and log.stat().st_size]):
+                return sqlite3.connect(uri + "?immutable=1", uri=True)
+            self._copy = TemporaryDirectory()
+            copy, *_ = (
+                shutil.copyfile(x, Path(self._copy.name, x.name)) for x in (self.path, *logs)
+            )
+            return sqlite3.connect(copy)
+        return connection
 
     def _check_format(self) -> None:
         if self._query("PRAGMA application_id") != [(APPLICATION_ID,)]:
             raise InputError(f"{self.path} is not an lqmesh recording; `lqmesh run` makes one")
         [(version,)] = self._query("PRAGMA user_version")
+        self.version: int = version
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format {version}, but this lqmesh reads up to format "
@@ -127,6 +161,26 @@ class Recording:
     def stale_count(self) -> int:
         return int(self._query("SELECT count(*) FROM held")[0][0])
 
+    def journals(self) -> list[Journal]:
+        return [Journal(*row) for row in self._query("SELECT * FROM journals")]
+
+    def events_of(self, *kinds: str) -> list[tuple[int, int, str, dict[str, Any]]]:
+        """Return (incarnation, step, kind, detail) for the events of some kinds, in their order."""
+        places = ", ".join("?" * len(kinds))
+        statement = f"SELECT incarnation, period, kind, detail FROM events WHERE kind IN ({places})"
+        rows = self._query(statement + " ORDER BY rowid", *kinds)
+        return [(*row[:3], self._json(row[3])) for row in rows]
+
+    def row_runs(self) -> list[tuple[int, int, int, list[int]]]:
+        """Return (incarnation, first step, stop step, neighbors) for each unbroken run of rows."""
+        rows = self._query(
+            "SELECT incarnation, min(first_period), max(first_period + row_count), neighbors FROM ("
+            "SELECT incarnation, first_period, row_count, neighbors, first_period + row_count - "
+            "sum(row_count) OVER (PARTITION BY incarnation, neighbors ORDER BY first_period) AS run "
+            "FROM blocks) GROUP BY incarnation, neighbors, run ORDER BY 1, 2"
+        )
+        return [(*row[:3], self._json(row[3])) for row in rows]
+
     def extent(self) -> range:
         """Return the steps from the first row to the last."""
         [(first, stop)] = self._query(
@@ -152,9 +206,8 @@ class Recording:
 
     def _context(self) -> Context:
         tunings: dict[int, list[tuple[int, dict[str, Any]]]] = {}
-        rows = self._query("SELECT incarnation, period, detail FROM events WHERE kind = 'tuned'")
-        for incarnation, step, detail in rows:
-            tunings.setdefault(incarnation, []).append((step, self._json(detail)))
+        for incarnation, step, _, detail in self.events_of("tuned"):
+            tunings.setdefault(incarnation, []).append((step, detail))
         return Context(self.period, self.state_size, tunings, self.meta("centralized_gain"))
 
     def windows(self, steps: range | None = None, values: int = WINDOW_VALUES) -> Iterator[Window]:

@@ -1,4 +1,4 @@
-"""Make and fill a recording."""
+"""Make a recording, and write rows and events into it."""
 
 import json
 import os
@@ -10,11 +10,13 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from lqmesh.recording.format import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Agent, Block
-from lqmesh.util.files import cannot_write
+from lqmesh.recording.format import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Agent, Block, Journal
+from lqmesh.util import locks
+from lqmesh.util.files import cannot_write, is_on_network
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError
 
+BUSY_S = 60
 GROW_BELOW_BYTES = 1024
 """Smaller blocks are extended in place, so that a slow run does not make one for each row."""
 
@@ -26,7 +28,7 @@ def fresh_path(name: str) -> Path:
 
 
 def _files(path: Path) -> list[Path]:
-    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm")]
+    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-journal")]
 
 
 def _move(source: Path, target: Path) -> None:
@@ -44,6 +46,7 @@ class NewRecording:
     ) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it is not a regular file; choose another path")
+        locks.refuse_if_live(path)
         if path.exists() and not force:
             raise InputError(f"{path} exists; choose another path, or replace it with --force")
         self._path = path.resolve()
@@ -73,6 +76,7 @@ class NewRecording:
     def undo(self) -> None:
         if self._former:
             _move(self._former, self._path)
+            locks.remove(self._path)
             self._former = None
 
 
@@ -87,9 +91,16 @@ def _check_space(path: Path, size: int) -> None:
 
 class Writer:
     def __init__(self, path: Path, *, new: bool = False) -> None:
-        self.connection = sqlite3.connect(path.absolute().as_uri() + "?mode=rw", 5, uri=True)
-        # A write-ahead log lets readers in during the run, and survives the writer's death.
-        self.connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_mode = WAL")
+        self._path = path
+        try:
+            self._lock = locks.hold(path)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        self.connection = sqlite3.connect(path.absolute().as_uri() + "?mode=rw", BUSY_S, uri=True)
+        # A write-ahead log lets readers in during the run. It needs memory that all of them share,
+        # so on a network file system readers and the writer take turns instead.
+        mode = "DELETE" if is_on_network(path) else "WAL"
+        self.connection.executescript(f"PRAGMA synchronous = NORMAL; PRAGMA journal_mode = {mode}")
         if new:
             self.connection.executescript(
                 f"BEGIN; PRAGMA application_id = {APPLICATION_ID};"
@@ -99,13 +110,6 @@ class Writer:
         self._tails: dict[int, Block] = {}
         self._pending: dict[tuple[int, int], Block] = {}
 
-    @classmethod
-    def seal(cls, path: str | Path) -> None:
-        """Make one file of a recording whose writer may have been killed."""
-        with suppress(sqlite3.Error):
-            if Path(f"{path}-wal").exists():
-                cls(Path(path)).close()
-
     def set_meta(self, **values: Any) -> None:
         rows = [(key, json.dumps(value)) for key, value in values.items()]
         self.connection.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
@@ -113,6 +117,16 @@ class Writer:
     def add_agents(self, agents: Iterable[Agent]) -> None:
         rows = ((*agent[:3], json.dumps(agent.about)) for agent in agents)
         self.connection.executemany("INSERT OR REPLACE INTO agents VALUES (?, ?, ?, ?)", rows)
+
+    def set_journals(self, journals: Iterable[Journal]) -> None:
+        self.connection.executemany("INSERT OR REPLACE INTO journals VALUES (?, ?, ?, ?)", journals)
+
+    def reopen(self) -> None:
+        """Mark the recording as unfinished."""
+        self.connection.execute("DELETE FROM meta WHERE key = 'observer'")
+
+    def delete_verdicts(self) -> None:
+        self.connection.execute("DELETE FROM events WHERE incarnation IS NULL")
 
     def add_block(self, block: Block) -> None:
         tail = self._tails.pop(block.incarnation, None)
@@ -145,7 +159,7 @@ class Writer:
         self._pending.clear()
         self.connection.commit()
 
-    def close(self) -> None:
+    def close(self, *, resumable: bool = False) -> None:
         """Commit, and fold the log into the one file unless a reader still needs it."""
         try:
             self.commit()
@@ -156,3 +170,6 @@ class Writer:
                     self.connection.execute("PRAGMA journal_mode = DELETE")
         finally:
             self.connection.close()
+            if not resumable:
+                locks.remove(self._path)
+            self._lock.close()

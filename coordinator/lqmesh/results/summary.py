@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from lqmesh.network.agreement import disagreement
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
-from lqmesh.recording.writer import Writer
 from lqmesh.results.costs import realized_costs
+from lqmesh.results.gaps import Gap, find_gaps
 from lqmesh.util.wording import model_time
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.model import State
@@ -50,6 +50,7 @@ class Summary:
     failures: dict[str, str] = field(default_factory=dict)
     recording: str | None = None
     recording_complete: bool | None = None
+    gaps: list[Gap] = field(default_factory=list)
 
 
 class FinalStates(NamedTuple):
@@ -83,7 +84,7 @@ def summarize(
         consensus=bool(whole and whole.consensus),
         disagreement=whole.disagreement if whole else None,
         final=dict(zip(ids, map(plain, final.states), strict=True)),
-        exact=not (counts.get("held_samples") or counts.get("doubts")),
+        exact=not (counts.get("held_samples") or counts.get("doubts") or counts.get("unknown")),
         held_samples=counts.get("held_samples", 0),
         evictions=counts.get("evictions", 0),
         startup_seconds=startup_s,
@@ -102,13 +103,9 @@ def consult_recording(summary: Summary, path: Path) -> None:
     if not path.is_file():
         return
     with Recording(path) as recording:
-        observer = recording.meta("observer")
-        settled = recording.meta("verdict", {}).get("consensus_period")
-        ended = {
-            event.agent for event in recording.events(summary.periods) if "counts" in event.detail
-        }
-        if observer is not None and not observer.get("gaps") and ended >= set(summary.final):
+        summary.gaps = find_gaps(recording)
+        if not summary.gaps and recording.agents():
             summary.recording_complete, summary.costs = True, realized_costs(recording)
+            settled = recording.meta("verdict", {}).get("consensus_period")
             if summary.consensus and settled is not None:
                 summary.consensus_time = model_time(settled, recording.period)
-    Writer.seal(path)

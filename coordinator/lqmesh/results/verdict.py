@@ -18,7 +18,7 @@ class ConsensusMonitor:
         self.verdict: dict[str, Any] = {}
         self._recording = recording
         self._tolerance = recording.tolerance
-        self._next_step = 0
+        self.next_step = 0
         self._part_count = 1
         self._agreed: list[set[str]] = []
         self._since: int | None = None
@@ -30,16 +30,16 @@ class ConsensusMonitor:
         steps are awaited, or passed over if they lie before `give_up_before`.
         """
         findings: list[Finding] = []
-        start = max(self._next_step, self._recording.extent().start)
+        start = max(self.next_step, self._recording.extent().start)
         for window in self._recording.windows(range(start, stop)):
             for segment in window.segments():
                 end = window.first_step + segment.rows.stop
                 if segment.complete:
                     findings += self._judge(window, segment)
                 elif end > give_up_before:
-                    self._next_step = max(self._next_step, give_up_before)
+                    self.next_step = max(self.next_step, give_up_before)
                     return findings
-                self._next_step = end
+                self.next_step = end
         return findings
 
     def _judge(self, window: Window, segment: Segment) -> list[Finding]:

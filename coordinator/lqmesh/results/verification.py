@@ -8,8 +8,8 @@ import numpy as np
 from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
 from lqmesh.recording.window import Window
+from lqmesh.results.gaps import Gap, find_gaps, in_words
 from lqmesh.results.references import (
-    Heard,
     Stale,
     built_in_references,
     heard_samples,
@@ -22,7 +22,6 @@ from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 
 TOLERANCE = 1e-10
 """The largest residual that passes, for states up to 1; it grows with larger ones."""
-MAX_GAPS = 1000
 
 
 class Failure(NamedTuple):
@@ -35,14 +34,6 @@ class Failure(NamedTuple):
 
 
 @dataclass
-class Gap:
-    agent: str
-    first_period: int
-    last_period: int
-    what: str
-
-
-@dataclass
 class Verification:
     ok: bool = True
     steps: int = 0
@@ -52,24 +43,23 @@ class Verification:
     largest_residual: float = 0.0
     failure: dict[str, str | int | float] | None = None
     gaps: list[Gap] = field(default_factory=list)
+    recording_complete: bool = False
 
     def in_words(self) -> list[tuple[str, str]]:
         if self.failure:
             text = "agent {agent}, period {period}: {what} (off by {residual:.3g})"
             return [("verified", "no"), ("first failure", text.format_map(self.failure))]
+        if not self.ok:
+            return [("verified", "no, the recording holds no step")]
+        verdict = "in part" if self.unchecked_steps or self.gaps else "yes"
         lines = [
-            ("verified", f"yes, {self.steps:,} steps"),
+            ("verified", f"{verdict}, {self.steps:,} steps"),
             ("largest residual", f"{self.largest_residual:.3g}"),
         ]
         if self.unchecked_steps:
             causes = "missing rows, a real plant, or a user's law (see --load-laws)"
             lines.append(("not checked in full", f"{self.unchecked_steps:,} steps, for {causes}"))
-        gaps = [
-            f"agent {g.agent}, periods {g.first_period} to {g.last_period}: {g.what}"
-            for g in self.gaps
-        ]
-        more = [f"{len(gaps) - 10} more"] * (len(gaps) > 10)
-        return lines + [("gap", gap) for gap in gaps[:10] + more or ["none"]]
+        return lines + [("gap", gap) for gap in in_words(self.gaps) or ["none"]]
 
 
 def verify(recording: Recording, *, load_laws: bool = False) -> Verification:
@@ -89,7 +79,7 @@ class _Verifier:
     def __init__(self, recording: Recording, load_laws: bool) -> None:
         self.failures: list[Failure] = []
         self._recording = recording
-        self._result = Verification()
+        self._result = Verification(gaps=find_gaps(recording))
         self._individuals: dict[int, SimulatedDynamics] | None = {} if load_laws else None
         self._events = recording.events()
         self._skips = {
@@ -140,7 +130,6 @@ class _Verifier:
         references, degrees = np.full_like(window.states, np.nan), published_degrees(window)
         for heard in heard_samples(window, degrees, stale, start):
             references[heard.rows] = built_in_references(window, degrees, heard)
-            self._note_missing(window, heard)
             if replay:
                 replay.advance(heard)
         for group in window.groups:
@@ -187,7 +176,7 @@ class _Verifier:
                 self._compare(window, found, expected, 1, "its heading does not follow")
 
     def _check_continuity(self, window: Window, fresh: np.ndarray, ends: Floats) -> None:
-        """Look at each break in an agent's rows: a skip keeps the state, and all else is a gap."""
+        """Look at each break in an agent's rows: a skip must keep the state."""
         present = fresh & ~np.isnan(window.states[..., 0])
         edges = np.diff(np.pad(present, ((1, 1), (0, 0))).astype(np.int8), axis=0).T
         for (column, first), (_, stop) in zip(
@@ -202,37 +191,18 @@ class _Verifier:
                     self.failures.append(
                         Failure(step, 0, agent.id, "its state changed in a skip", residual)
                     )
-            elif due < step:
-                self._add_gap(agent.id, due, step - 1, "its rows are missing")
+            elif due < step and agent.id not in {gap.agent for gap in self._result.gaps}:
+                self._result.gaps.append(Gap(agent.id, due, step - 1, "its rows hold no numbers"))
             self._last[agent.incarnation] = (
                 window.first_step + int(stop),
                 ends[stop - 1, column].copy(),
             )
-
-    def _note_missing(self, window: Window, heard: Heard) -> None:
-        missing = heard.used & np.isnan(heard.samples[..., 0])
-        for arc in np.flatnonzero(missing.any(axis=0)):
-            own = heard.arcs.listeners[arc]
-            stepped = ~np.isnan(window.references[heard.rows, own, 0])
-            if len(steps := window.steps[heard.rows][missing[:, arc] & stepped]):
-                what = "it used a neighbor's samples that were not recorded"
-                self._add_gap(window.agents[own].id, int(steps[0]), int(steps[-1]), what)
-
-    def _add_gap(self, agent: str, first: int, last: int, what: str) -> None:
-        if len(self._result.gaps) < MAX_GAPS:
-            self._result.gaps.append(Gap(agent, first, last, what))
 
     def conclude(self) -> Verification:
         result = self._result
         if self.failures:
             step, _, agent, what, residual = min(self.failures)
             result.failure = {"agent": agent, "period": step, "what": what, "residual": residual}
-            result.ok = False
-            return result
-        for event in self._events:
-            if event.kind in ("vanished", "gap") and event.agent:
-                self._add_gap(event.agent, event.period, event.period, event.detail["cause"])
-        if self._recording.meta("observer") is None:
-            last = max(0, self._recording.extent().stop - 1)
-            self._add_gap("*", last, last, "the recording is still open, or its writer was killed")
+        result.ok = not self.failures and result.steps + result.unchecked_steps > 0
+        result.recording_complete = not result.gaps and bool(self._recording.extent())
         return result

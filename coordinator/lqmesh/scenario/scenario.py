@@ -88,6 +88,7 @@ class Scenario:
             "scenario": self.resolved(),
             "ids": self.network.ids,
             "period": self.control.period,
+            "last_period": self.periods,
             "speed": self.speed,
             "tolerance": self.run.tolerance,
             "state_size": self.states.shape[1],

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block
+from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block, Journal
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh.results.verdict import ConsensusMonitor
@@ -23,6 +23,7 @@ class SimulationRecorder:
 
     def __init__(self, path: Path, stepper: Stepper, lives: dict[int, Life]) -> None:
         self._path = path
+        self._lives = lives
         self._stepper = stepper
         self._writer = Writer(path)
         self._rows: list[StepRows] = []
@@ -63,6 +64,10 @@ class SimulationRecorder:
             monitor = ConsensusMonitor(recording)
             for step, kind, detail in monitor.advance(self._first_step, NEVER):
                 self._writer.add_event(step, None, kind, detail)
+        self._writer.set_journals(
+            Journal(i + 1, life.first, min(max(life.first, self._first_step), life.stop), None)
+            for i, life in self._lives.items()
+        )
         self._writer.set_meta(verdict=monitor.verdict, observer={})
 
     def close(self) -> None:

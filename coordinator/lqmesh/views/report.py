@@ -40,11 +40,12 @@ def report(recording: Recording) -> str:
     if recording.state_size == 2:
         figures["Paths in the plane"] = plane.plane_figure(recording)
     figures["The graph at the start and at the end"] = network_figure(recording)
+    verified = verify(recording)
     sections = {
-        "Prediction against measurement": _comparison(recording, predicted),
+        "Prediction against measurement": _comparison(recording, predicted, bool(verified.gaps)),
         "Figures": "".join(_image(figure, text) for text, figure in figures.items()),
-        "Cost against the centralized optimum": _costs(recording, predicted),
-        "Verification": table(verify(recording).in_words()),
+        "Cost against the centralized optimum": _costs(recording, predicted, bool(verified.gaps)),
+        "Verification": table(verified.in_words()),
         "Events": _events(recording),
         "Scenario": _scenario(recording),
     }
@@ -74,7 +75,7 @@ def _image(figure: Figure, text: str) -> str:
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
-def _comparison(recording: Recording, predicted: Analysis | None) -> str:
+def _comparison(recording: Recording, predicted: Analysis | None, has_gaps: bool) -> str:
     verdict, last = recording.meta("verdict", {}), last_full_step(recording)
     settled = verdict.get("consensus_period")
     end = recording.window(last, last + 1)
@@ -87,6 +88,8 @@ def _comparison(recording: Recording, predicted: Analysis | None) -> str:
         ),
         "contraction per period": number(_measured_contraction(recording, last), 9),
     }
+    if has_gaps:
+        measured = dict.fromkeys(measured, "unknown: rows are missing")
     if predicted is None:
         return table(measured.items(), ("", "measured"))
     foreseen = (
@@ -123,8 +126,8 @@ def _measured_contraction(recording: Recording, last: int) -> float | None:
     )
 
 
-def _costs(recording: Recording, predicted: Analysis | None) -> str:
-    realized, rows = realized_costs(recording) or {}, []
+def _costs(recording: Recording, predicted: Analysis | None, has_gaps: bool) -> str:
+    realized, rows = (None if has_gaps else realized_costs(recording)) or {}, []
     for name in "neighborhood", "edge":
         cost, found = (predicted or Analysis(0, 0)).costs[name], realized.get(name)
         ratio = found / cost.optimal_cost if found and cost.optimal_cost else None

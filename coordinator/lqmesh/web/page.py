@@ -10,6 +10,8 @@ from bokeh.models.widgets import Div, MultiChoice, Slider, Toggle
 
 from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
+from lqmesh.results import gaps
+from lqmesh.results.gaps import Gap, find_gaps, is_being_written
 from lqmesh.results.prediction import prediction
 from lqmesh.util.wording import model_time, number, plural
 from lqmesh.views.data.events import in_words, notable
@@ -51,6 +53,7 @@ class Page:
         self._graph = Graph(self._pick)
         self._scene = Scene({}, [], set())
         self._events: list[Event] = []
+        self._gaps: list[Gap] = []
         self._extent = range(0)
         self._redraw_s = 0.0
         self._moving = self._live = False
@@ -106,10 +109,11 @@ class Page:
 
     def _advance(self) -> None:
         recording, was_live = self._recording, self._live or not self._extent
-        self._live, extent = recording.meta("observer") is None, recording.extent()
+        self._live, extent = is_being_written(recording), recording.extent()
         if not extent:
             self._headline.text = element("h2", "Waiting for the first rows…")
             return
+        was_live |= self._live  # a new observer may have resumed the recording
         if was_live:
             self._events = recording.events()
             self._slider.update(start=extent.start, end=max(extent.start + 1, self._latest(extent)))
@@ -145,6 +149,7 @@ class Page:
     def _redraw(self, extent: range) -> None:
         """Redraw the curves, which in a long run may take a fifth of the time at most."""
         began_s, self._extent = monotonic(), extent
+        self._gaps = find_gaps(self._recording, so_far=True)
         self._graph.set_scale(*self._charts.redraw(self._contraction))
         self._redraw_s = monotonic() + 4 * (monotonic() - began_s)
 
@@ -175,13 +180,16 @@ class Page:
             else plural(recording.stale_count(), "held sample")
         )
         facts = [
-            "live" if self._live else "finished",
+            "live" if self._live else "incomplete" if self._gaps else "finished",
             f"t = {model_time(k, period):.10g} s",
             plural(alive, "agent"),
             pace,
         ]
         self._headline.text = element("h2", str(recording.meta("name", ""))) + element(
             "span", " · ".join(facts)
+        )
+        self._headline.text += "".join(
+            element("div", f"gap: {x}") for x in gaps.in_words(self._gaps)
         )
         past = [event for event in notable(self._events) if event.period <= k][-MAX_EVENTS:]
         self._log.text = element("h3", "Events") + table(

@@ -62,12 +62,12 @@ def test_a_hello_of_another_run_size_or_version_is_refused():
     for body in (
         wire.encode(b"", hello._replace(run="theirs")),
         wire.encode(b"", hello._replace(state_size=2)),
-        msgpack.packb([2, "hello", "ours", "b", 5, "anything"]),
+        msgpack.packb([1, "hello", "ours", "b", 5, "anything"]),
     ):
         network.call(agent, "connected", body)
     network.run(1)
     causes = [event[2]["cause"] for event in agent.events if event[1] == "refused"]
-    assert ["'theirs'" in causes[0], "state size 2" in causes[1], "not 2" in causes[2]] == [
+    assert ["'theirs'" in causes[0], "state size 2" in causes[1], "not 1" in causes[2]] == [
         True
     ] * 3
     assert not agent.node.neighborhood.links

@@ -9,26 +9,9 @@ import psutil
 import pytest
 
 import oracle
-import ssh
-from lqmesh_agent.transport import probes
-from sandbox import LQMESH, PAPER, eventually, free_addresses, need
+from sandbox import LQMESH, PAPER, eventually
 
 EXPECTED = oracle.trajectory(oracle.X0, oracle.RING, 300)
-
-
-@pytest.fixture
-def two_hosts(sandbox, tmp_path_factory):
-    need(ssh.SSHD and shutil.which("ssh"), "ssh and sshd")
-    folder, [address] = tmp_path_factory.mktemp("ssh"), free_addresses(1)
-    port = address.rpartition(":")[2]
-    ssh.make_client(folder, f"Host one two\n  HostName 127.0.0.1\n  Port {port}\n")
-    sandbox.env["PATH"] = f"{folder}/bin:{sandbox.env['PATH']}"
-    with ssh.start_server(folder, ["127.0.0.1"], port) as server:
-        try:
-            eventually(lambda: not isinstance(probes.reach([address], 1)[address], str))
-            yield '[hosts.one]\n[hosts.two]\naddress = "localhost"\nbind = "127.0.0.1"\n'
-        finally:
-            server.kill()
 
 
 def test_a_run_over_ssh_is_the_papers(sandbox, two_hosts):

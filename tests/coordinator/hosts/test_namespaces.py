@@ -98,8 +98,8 @@ def test_a_cluster_over_ssh_can_be_changed(sandbox, bed):
         for agent in agents.values()
         if agent["host"] == "bravo"
     )
-    # Two links leave each host, each a connection both ways, and the observer has two more.
-    eventually(lambda: all(bed.sockets(name).count("ESTAB") == 6 for name in HOSTS))
+    # Two links leave each host, each a connection both ways, and the observer has one.
+    eventually(lambda: all(bed.sockets(name).count("ESTAB") == 5 for name in HOSTS))
     sandbox("kill", 3)
     os.kill(agents["5"]["pid"], signal.SIGSTOP)
     sandbox("kill", 5)
@@ -168,7 +168,7 @@ def test_reset_connections_lose_nothing_in_lockstep(sandbox, bed):
             "robot", "tcp flags & rst == rst accept", "tcp dport 20000-29999 reject with tcp reset"
         )
         bed.firewall("robot")
-        eventually(lambda: bed.sockets("robot").count("ESTAB") >= 7)
+        eventually(lambda: bed.sockets("robot").count("ESTAB") >= 6)
         connections |= set(bed.sockets("robot").split()[4::5]) - before
     summary = json.loads(sandbox.finish(launcher).stdout)
     assert connections, "no connection was reset"
@@ -372,3 +372,25 @@ def test_the_guides_walk_through_works_as_written(sandbox, bed):
     assert "agreed value       0.666667" in printed
     assert "Agent 7 has joined" in printed
     assert shell(*bed.inside("laptop"), "ip", "route").stdout.count("\n") == 1
+
+
+@pytest.mark.parametrize("fault", ["reset", "absence"])
+def test_the_rows_of_a_host_arrive_after_its_connections_have_died(sandbox, bed, fault):
+    hosts = f'[hosts.laptop]\nlocal = true\naddress = "{ipv4("laptop")}"\n[hosts.robot]'
+    sandbox("up", sandbox.scenario(hosts, run="speed = 2\ntimeout = 1"), "--out", "run.sqlite")
+    eventually(lambda: sandbox.recorded_steps() and len(sandbox.rows()) == 6)
+    if fault == "reset":
+        bed.firewall("laptop", f"ip saddr {ipv4('robot')} meta l4proto tcp reject with tcp reset")
+    else:
+        bed.firewall("robot", f"ip saddr {ipv4('laptop')} drop")
+    try:
+        eventually(lambda: "no rows come" in (sandbox.folder / "run.sqlite.log").read_text())
+        assert "no rows come from host 'robot'" in sandbox("status").stdout
+    finally:
+        bed.firewall("laptop")
+        bed.firewall("robot")
+    reached = sandbox.recorded_steps()
+    eventually(lambda: min(map(max, sandbox.rows().values())) > reached, 20)
+    sandbox("down")
+    found = sandbox.json("verify", "run.sqlite")
+    assert (found["ok"], found["gaps"], found["unchecked_steps"]) == (True, [], 0)

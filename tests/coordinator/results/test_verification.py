@@ -52,7 +52,7 @@ def test_verify_passes_loss_and_kills_and_fails_one_changed_number(sandbox, monk
         assert (failure["agent"], failure["period"]) == case[:2]
 
 
-def test_verify_reports_what_a_sigkill_or_an_editor_took(sandbox):
+def test_verify_reports_what_an_editor_took_and_nothing_else(sandbox):
     sandbox("up", CONFIGS / "live.toml", "--speed", "max", "--out", "run.sqlite")
     eventually(lambda: sandbox.recorded_steps() > 2000)
     os.kill(sandbox.agents()["3"]["pid"], signal.SIGKILL)
@@ -65,13 +65,9 @@ def test_verify_reports_what_a_sigkill_or_an_editor_took(sandbox):
         )
     found = sandbox.json("verify", "run.sqlite")
     assert found["ok"]
-    assert {
-        "agent": "6",
-        "first_period": first,
-        "last_period": first + count - 1,
-        "what": "its rows are missing",
-    } in found["gaps"]
-    assert {"1", "3", "5"} <= {gap["agent"] for gap in found["gaps"]}
+    gap = {"agent": "6", "first_period": first, "last_period": first + count - 1}
+    assert found["gaps"] == [gap | {"what": "its rows are missing", "end_known": True}]
+    assert (found["recording_complete"], found["unchecked_steps"]) == (False, 2 * count)
 
 
 def simulated(tmp_path, name, **overrides):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.log import printable
+from lqmesh_agent.log import notify, printable
 
 if TYPE_CHECKING:
     from lqmesh.scenario.scenario import Scenario
@@ -40,7 +40,7 @@ def weights(command: Command) -> Command:
 
 
 def warn(line: str) -> None:
-    click.echo(printable(line), err=True)
+    notify(printable(line))
 
 
 def print_json(value: Any) -> None:

@@ -10,10 +10,11 @@ import click
 
 from lqmesh.cli.terminal import options, printing
 from lqmesh.cli.terminal.options import warn
-from lqmesh.util.wording import number, plural
+from lqmesh.util.wording import number, plural, some
 from lqmesh_agent.log import printable
 
 if TYPE_CHECKING:
+    from lqmesh.results.gaps import Gap
     from lqmesh.results.summary import Summary
     from lqmesh.scenario.scenario import Scenario
 
@@ -30,6 +31,12 @@ def print_fields(fields: list[tuple[str, str]]) -> None:
     width = max(len(name) for name, _ in fields)
     for name, text in fields:
         click.echo(f"{click.style(printable(name).ljust(width), bold=True)}  {printable(text)}")
+
+
+def gap_fields(gaps: "list[Gap]") -> list[tuple[str, str]]:
+    from lqmesh.results.gaps import in_words
+
+    return [("gap", line) for line in in_words(gaps)]
 
 
 def print_summary(summary: "Summary", scenario: "Scenario") -> None:
@@ -59,9 +66,14 @@ def print_summary(summary: "Summary", scenario: "Scenario") -> None:
     fields.append(
         ("exact", ("yes" if summary.exact else "no") + (f" ({counted})" if counted else ""))
     )
-    fields += [("failed", f"agent {name}: {reason}") for name, reason in summary.failures.items()]
+    failed: dict[str, list[str]] = {}
+    for name, reason in summary.failures.items():
+        failed.setdefault(reason, []).append(name)
+    for reason, names in failed.items():
+        fields.append(("failed", f"agent {names[0] if len(names) == 1 else some(names)}: {reason}"))
     if summary.recording:
         fields.append(("recording", near(summary.recording)))
+        fields += gap_fields(summary.gaps)
     else:
         listed = [f"{name}: {number(x)}" for name, x in list(summary.final.items())[:MAX_LISTED]]
         more = ", … (--json has all)" * (summary.agents > MAX_LISTED)
@@ -98,10 +110,13 @@ def warn_of_outcome(scenario: "Scenario") -> None:
 
 
 def print_result(summary: "Summary", scenario: "Scenario", as_json: bool) -> None:
-    if summary.recording_complete is False:
-        options.warn("warning: the observer missed part of the run, so the recording has gaps")
+    if as_json and summary.recording_complete is False:
+        options.warn("warning: the recording has gaps")
     if as_json:
-        options.print_json(vars(summary) | {"parts": [vars(part) for part in summary.parts]})
+        options.print_json(
+            vars(summary)
+            | {name: [vars(x) for x in getattr(summary, name)] for name in ("parts", "gaps")}
+        )
     else:
         printing.print_summary(summary, scenario)
 

@@ -16,6 +16,7 @@ from rich.text import Text
 from lqmesh.cli.terminal.printing import near
 from lqmesh.network.agreement import disagreement
 from lqmesh.recording.reader import Recording
+from lqmesh.results import gaps
 from lqmesh.util.wording import number
 from lqmesh.views.data.events import in_words, notable
 from lqmesh_agent.errors import InputError
@@ -74,7 +75,12 @@ def status_table(status: Status, room: int | None = None) -> Group:
     headline = (
         f"{status['cluster']}: {alive} alive, disagreement {number(spread(status), 3)}, {observer}"
     )
-    return Group(Text(printable(headline), style="bold"), table)
+    notes = [f"no rows come from {name}: {why}" for name, why in status["unreached"].items()]
+    if status["recording"] and not status["observer"]:
+        notes.append(f"to go on recording: lqmesh observe --cluster {status['cluster']} --resume")
+    notes += [f"gap: {line}" for line in gaps.in_words([gaps.Gap(**g) for g in status["gaps"]])]
+    warnings = (Text(printable(note), style="yellow") for note in notes)
+    return Group(Text(printable(headline), style="bold"), table, *warnings)
 
 
 def watch(look: Callable[[], Status], console: Console) -> None:
