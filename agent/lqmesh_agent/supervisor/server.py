@@ -17,12 +17,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any, NamedTuple
 
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import LqmeshError
-from lqmesh_agent.journal.reader import JournalReader
+from lqmesh_agent.journal.reader import JournalReader, all_released
 from lqmesh_agent.journal.writer import capacity_for
 from lqmesh_agent.log import log
 from lqmesh_agent.messages import wire
@@ -35,6 +35,7 @@ from lqmesh_agent.transport import listeners, probes
 from lqmesh_agent.transport.keys import Key
 
 FORKS_AT_ONCE = 100
+RELEASE_S = 8.0
 OPEN_S = 120.0
 """How long a supervisor that has no agents waits for a message."""
 
@@ -88,7 +89,7 @@ class Supervisor:
         self._selector.register(self._signals, selectors.EVENT_READ)
         self._children: dict[int, Child] = {}
         self._settings = Settings()
-        self._opened = self._detached = False
+        self._opened = self._begun = self._detached = False
         self._lease_end_s = monotonic() + OPEN_S
         self._kill_s = math.inf
 
@@ -194,6 +195,10 @@ class Supervisor:
         if self._settings.run_dir or (self._detached and not orphaned):
             self._run_dir.unregister()
             return
+        # An observer that outlives the launcher may still be logging in to fetch the journals.
+        deadline_s = monotonic() + RELEASE_S * (self._settings.recorded and self._begun)
+        while monotonic() < deadline_s and not orphaned and not all_released(self._run_dir.path):
+            sleep(0.05)
         self._run_dir.clear(grace_s=0.5)
         for path in self._settings.remove:
             shutil.rmtree(path, ignore_errors=True)
@@ -278,7 +283,7 @@ class Supervisor:
             agent.pipe.send("configure", config=config)
 
     def _on_go(self, lead_s: float) -> None:
-        origin_s = monotonic() + lead_s
+        origin_s, self._begun = monotonic() + lead_s, True
         for agent in self._children.values():
             agent.pipe.send("go", origin_s=origin_s)
 

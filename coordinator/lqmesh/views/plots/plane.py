@@ -31,7 +31,7 @@ ANIMATIONS = (".gif", ".mp4")
 FRAMES, FRAMES_PER_S = 90, 15
 
 
-class TimelineBuilder:
+class PlaneView:
     def __init__(self, recording: Recording) -> None:
         if recording.state_size < 2:
             raise InputError(
@@ -78,12 +78,12 @@ class TimelineBuilder:
 
 def plane_figure(recording: Recording, overlay: Recording | None = None) -> Figure:
     with rc_context(STYLE):
-        plane, last = TimelineBuilder(recording), last_full_step(recording)
+        plane, last = PlaneView(recording), last_full_step(recording)
         traces, axes = plane.traces, plane.axes
         plane.draw_paths(traces, **plane.styles)
         handles = agent_legend(traces.ids)
         if overlay:
-            other = TimelineBuilder(overlay).traces
+            other = PlaneView(overlay).traces
             plane.draw_paths(other, **agent_styles(other.ids, traces.ids) | {"linestyles": ":"})
             handles.append(Line2D([], [], color=INK, linestyle=":", label=short(overlay.path.stem)))
         plane.draw_network(last)
@@ -117,7 +117,7 @@ def animate(recording: Recording, path: Path) -> None:
         raise InputError("an MP4 needs ffmpeg; install it, or write a GIF")
     writer = (animation.PillowWriter if gif else animation.FFMpegWriter)(fps=FRAMES_PER_S)
     with rc_context(STYLE), replacing(path) as draft:
-        plane = TimelineBuilder(recording)
+        plane = PlaneView(recording)
         traces, figure = plane.traces, plane.figure
         plane.draw_paths(traces, **plane.styles)
         trails: Any = plane.axes.collections[0]
