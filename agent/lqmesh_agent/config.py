@@ -1,9 +1,10 @@
 """All that an agent is told: itself, its own events, and its neighbors' addresses."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
-from lqmesh_agent.model import Model
+from lqmesh_agent.model import Layout, Model
 
 NEVER = 2**62
 """A step that no run reaches."""
@@ -42,10 +43,63 @@ class Timing:
         return self.timeout_s / 10
 
 
+class LinkWeights(NamedTuple):
+    """A link's weights at one end: one number, or one for each phase of a switching graph."""
+
+    hears: tuple[float, ...] = (1.0,)
+    """The weight that this agent gives its neighbor; 0 if it does not hear it."""
+    heard: tuple[float, ...] = (1.0,)
+    """The weight that the neighbor gives this agent."""
+
+    @classmethod
+    def of(cls, hears: Iterable[float], heard: Iterable[float]) -> "LinkWeights":
+        """Make weights from any lists, with one number for those that never change."""
+        both = (tuple(map(float, weights)) for weights in (hears, heard))
+        return cls(*(own[:1] if len(set(own)) == 1 else own for own in both))
+
+    @property
+    def reversed(self) -> "LinkWeights":
+        return LinkWeights(self.heard, self.hears)
+
+
+PLAIN = LinkWeights()
+
+
 @dataclass(frozen=True)
 class Neighbor:
     address: str
     schedule: tuple[StepRange, ...] = ALWAYS
+    weights: tuple[tuple[int, LinkWeights], ...] = ()
+    """Each pair is a step, and the weights from that step on. Before the first they are plain."""
+
+
+class LinkChannel(NamedTuple):
+    """What the channel does to one link. Delays are in steps."""
+
+    least_delay: int = 0
+    most_delay: int = 0
+    loss: float = 0.0
+    noise: float = 0.0
+    range: float | None = None
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The model of the links that this agent listens to, by default and by the sender's id."""
+
+    seed: int = 0
+    default: LinkChannel = field(default_factory=LinkChannel)
+    by_sender: dict[str, LinkChannel] = field(default_factory=dict)
+    positions: bool = False
+    """Whether samples carry true states too, as all must if any link has a range."""
+
+    def of(self, sender: str) -> LinkChannel:
+        return self.by_sender.get(sender, self.default)
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        by_sender = {sender: LinkChannel(*own) for sender, own in plain["by_sender"].items()}
+        return cls(plain["seed"], LinkChannel(*plain["default"]), by_sender, plain["positions"])
 
 
 @dataclass(frozen=True)
@@ -90,10 +144,14 @@ class AgentConfig:
     events: tuple[ScriptedEvent, ...] = ()
     heal: bool = False
     faults: Faults | None = None
+    channel: Channel | None = None
+    phases: tuple[int, ...] = ()
+    """How many steps each phase of a switching graph lasts."""
 
     @property
-    def sample_size(self) -> int:
-        return self.model.layout(len(self.state)).sample_size
+    def layout(self) -> Layout:
+        has_position = bool(self.channel and self.channel.positions)
+        return self.model.layout(len(self.state))._replace(has_position=has_position)
 
     def to_plain(self) -> dict[str, Any]:
         # `asdict` copies deeply, which for a thousand agents delays the start by half a second.
@@ -103,6 +161,7 @@ class AgentConfig:
             "neighbors": [dict(vars(neighbor)) for neighbor in self.neighbors],
             "events": [asdict(event) for event in self.events],
             "faults": self.faults and asdict(self.faults),
+            "channel": self.channel and dict(vars(self.channel)),
         }
 
     @classmethod
@@ -113,12 +172,18 @@ class AgentConfig:
             "model": Model.from_plain(plain["model"]),
             "timing": Timing(**plain["timing"]),
             "neighbors": tuple(
-                Neighbor(n["address"], tuple((start, stop) for start, stop in n["schedule"]))
+                Neighbor(
+                    n["address"],
+                    tuple((start, stop) for start, stop in n["schedule"]),
+                    tuple((step, LinkWeights.of(*weights)) for step, weights in n["weights"]),
+                )
                 for n in plain["neighbors"]
             ),
             "events": tuple(
                 ScriptedEvent(**e | {"cut_off": tuple(e["cut_off"])}) for e in plain["events"]
             ),
+            "channel": plain["channel"] and Channel.from_plain(plain["channel"]),
+            "phases": tuple(plain["phases"]),
             "faults": plain["faults"] and _faults_from_plain(plain["faults"]),
         }
         return cls(**plain | nested)
@@ -127,3 +192,9 @@ class AgentConfig:
 def _faults_from_plain(plain: dict[str, Any]) -> Faults:
     by_sender = {sender: LinkFaults(**faults) for sender, faults in plain["by_sender"].items()}
     return Faults(plain["seed"], LinkFaults(**plain["default"]), by_sender)
+
+
+def network_detail(channel: Channel | None, phases: tuple[int, ...]) -> dict[str, Any]:
+    """Return what a recording must know of an agent's channel and phases, if it has any."""
+    told = {"channel": channel and vars(channel), "phases": phases}
+    return {key: value for key, value in told.items() if value}

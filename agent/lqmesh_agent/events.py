@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any, NamedTuple, Protocol
 
+from lqmesh_agent.config import PLAIN, LinkWeights
 from lqmesh_agent.log import printable
 
 
@@ -50,6 +51,7 @@ class EventLog(Protocol):
 _PHRASES = {
     "joined": "joined",
     "linked": "linked with {peer}",
+    "reweighted": "changed its link with {peer}",
     "unlinked": "unlinked from {peer}",
     "evicted": "evicted {peer}",
     "dropped": "lost its link with {peer}",
@@ -69,6 +71,10 @@ _PHRASES = {
     "consensus": "{who} agree on {value}",
     "dissent": "{who} no longer agree",
 }
+
+
+def weights_detail(weights: LinkWeights) -> dict[str, Any]:
+    return {} if weights == PLAIN else weights._asdict()
 
 
 def describe(agent_id: str | None, kind: str, detail: dict[str, Any]) -> str:

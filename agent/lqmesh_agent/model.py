@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import eq
 from typing import Any, Literal, NamedTuple, Self
 
 from lqmesh_agent.errors import InputError
@@ -18,7 +19,8 @@ WEIGHTS = ("q", "r", "alpha", "Q", "R")
 class Layout(NamedTuple):
     """Where each number lies in a sample, and in the extras of a row.
 
-    A sample is the state less its offset and then, for Metropolis weights, the sender's degree.
+    A sample is the state less its offset; for Metropolis weights, the sender's degree; and where
+    distances count, the true state. A law's own message follows those, after the step that sent it.
     The extras are the input where no formula gives it, a unicycle's heading, and that degree.
     """
 
@@ -26,21 +28,18 @@ class Layout(NamedTuple):
     input_size: int
     has_heading: bool
     has_degree: bool
+    has_position: bool = False
 
     @property
     def sample_size(self) -> int:
-        return self.state_size + self.has_degree
+        return self.state_size * (1 + self.has_position) + self.has_degree
 
-    def join_samples(self, states: list[list[float]], degrees: list[float]) -> list[list[float]]:
-        if not self.has_degree:
-            return states
-        return [[*state, degree] for state, degree in zip(states, degrees, strict=True)]
+    def sample(self, aligned: list[float], degree: float, state: list[float]) -> list[float]:
+        return aligned + [degree] * self.has_degree + state * self.has_position
 
-    def split_samples(self, samples: list[list[float]]) -> tuple[list[list[float]], list[float]]:
-        """Return the states, and the degrees if there are any."""
-        if not self.has_degree:
-            return samples, []
-        return [sample[:-1] for sample in samples], [sample[-1] for sample in samples]
+    @property
+    def sampled_position(self) -> slice:
+        return slice(self.state_size + self.has_degree, self.sample_size)
 
     def extras(self, inputs: list[float], heading: float, degree: float) -> list[float]:
         return inputs[self.inputs] + [heading] * self.has_heading + [degree] * self.has_degree
@@ -116,6 +115,13 @@ class Model:
 
     def input_size(self, state_size: int) -> int:
         return len(self.B[0]) if self.B else state_size
+
+    def position_size(self, state_size: int) -> int:
+        """Return how many coordinates are a position: all, or half of a double integrator's."""
+        half = state_size // 2
+        rows = (tuple(float(j == i + half) for j in range(state_size)) for i in range(state_size))
+        double = self.A and not state_size % 2 and all(map(eq, self.A, rows))
+        return half if double else state_size
 
     def layout(self, state_size: int) -> Layout:
         inputs = self.is_opaque * self.input_size(state_size)

@@ -5,7 +5,7 @@ import math
 
 import networkx as nx
 
-from lqmesh_agent.config import LinkFaults, Timing
+from lqmesh_agent.config import PLAIN, LinkFaults, LinkWeights, Neighbor, Timing
 from lqmesh_agent.links.buffer import MAX_SAMPLES
 from lqmesh_agent.links.lifecycle import Phase
 from virtual_network import Network
@@ -24,6 +24,7 @@ class Chaos:
         self.rng = rng = network.rng
         speed = rng.choice([None, None, 4.0, 20.0])
         self.timing = Timing(PERIOD, speed, timeout_s=TIMEOUT_S, patience_s=2 * TIMEOUT_S)
+        self.weighted = seed % 3 == 2
         self.heal = rng.random() < 0.3
         self.low, self.high = math.inf, -math.inf
         self.periods = {}
@@ -32,9 +33,24 @@ class Chaos:
         size = rng.randint(3, 6)
         graph = nx.gnp_random_graph(size, 0.25, seed)
         graph.add_edges_from((i, rng.randrange(i)) for i in range(1, size))
-        first = {i: self.spawn(str(i), map(str, graph[i])) for i in graph}
+        weights = {edge: self.link_weights() for edge in graph.edges}
+        weights |= {(b, a): own.reversed for (a, b), own in weights.items()}
+        first = {
+            i: self.spawn(str(i), [self.neighbor(str(j), weights[i, j]) for j in graph[i]])
+            for i in graph
+        }
         self.promised = [(first[a], first[b]) for a, b in graph.edges]
         """Links that must be up at the end if both their processes live."""
+
+    def link_weights(self):
+        """In a third of the seeds, links have weights, and half of those are one-way."""
+        if not self.weighted:
+            return PLAIN
+        both = [[self.rng.uniform(0.5, 2)], [self.rng.choice([0, 1.5])]]
+        return LinkWeights.of(*self.rng.sample(both, 2))
+
+    def neighbor(self, name, weights):
+        return Neighbor(self.network.address(name), weights=((0, weights),))
 
     def spawn(self, agent_id, neighbors, name=None):
         state = self.rng.uniform(LOW, HIGH)
@@ -106,7 +122,11 @@ class Chaos:
         name = name or next(self.names)
         alive = self.network.alive
         hosts = self.rng.sample(alive, self.rng.randint(1, min(3, len(alive))))
-        new = self.spawn(agent_id or name, [p.config.address.split("://")[1] for p in hosts], name)
+        new = self.spawn(
+            agent_id or name,
+            [self.neighbor(p.config.address.split("://")[1], self.link_weights()) for p in hosts],
+            name,
+        )
         self.promised += [(new, host) for host in hosts]
 
     def reset(self):
@@ -118,8 +138,9 @@ class Chaos:
         pair = self.rng.sample(self.network.alive, 2)
         verb = self.rng.choice(["link", "unlink"])
         self.promised = [link for link in self.promised if set(link) != set(pair)]
-        for one, other in pair, pair[::-1]:
-            self.network.call(one, verb, other.config.address)
+        (hears,), (heard,) = self.link_weights() if verb == "link" else ((0.0,), (0.0,))
+        self.network.call(pair[0], "link", pair[1].config.address, hears, heard)
+        self.network.call(pair[1], "link", pair[0].config.address, heard, hears)
 
     # What must hold
 
@@ -154,7 +175,15 @@ class Chaos:
         for one, other in self.promised:
             if one.alive and other.alive and not graph.has_edge(one, other):
                 return f"{one.config.id} and {other.config.id} are not linked again"
-        for part in nx.weakly_connected_components(graph):
+        hearing = nx.empty_graph(graph, nx.DiGraph)
+        hearing.add_edges_from(
+            (one, other)
+            for one, other, link in graph.edges(data="link")
+            if link.weighting.at(one.node.clock.step).hears[0]
+        )
+        for part in nx.weakly_connected_components(hearing):
+            if nx.number_attracting_components(hearing.subgraph(part)) > 1:
+                continue  # groups that hear nobody else need not agree
             states = [process.dynamics.state for process in part]
             if max(states) - min(states) > 1e-3:
                 return f"{sorted(process.config.id for process in part)} do not agree"
@@ -173,6 +202,8 @@ class Chaos:
                     pending = [n for n in process.used[period] if by_incarnation[n].alive]
                     assert pending or None not in samples, "a dead agent's sample has no row"
                 if period + 1 in process.rows and None not in samples:
-                    average = (state + sum(samples)) / (len(samples) + 1)
+                    weights = list(process.used[period].values())
+                    total = sum(w * x for w, x in zip(weights, samples, strict=True))
+                    average = (state + total) / (1 + sum(weights))
                     expected = average + decay * (state - average)
                     assert abs(process.rows[period + 1] - expected) < 1e-12, "a step is wrong"

@@ -41,13 +41,19 @@ class Process:
         self.network = network
         self.hello = wire.Hello(
             *(config.run, config.id, rng.getrandbits(53), config.address),
-            *(timing.period, timing.speed, config.sample_size, rng.getrandbits(53)),
+            *(timing.period, timing.speed, config.layout.sample_size, rng.getrandbits(53)),
         )
         self.hello_body = wire.encode(b"", self.hello)
         self.topic = wire.link_topic(self.hello.incarnation)
         self.dynamics = make_dynamics(config)
         self.node = Node(
-            config, self.dynamics, MemoryJournal(self), self.hello, self.now_s, gated=gated
+            config,
+            self.dynamics,
+            MemoryJournal(self),
+            self.hello,
+            self.now_s,
+            gated=gated,
+            slack_s=lambda: network.slack_s,
         )
         self.alive = True
         self.exit = None
@@ -61,6 +67,8 @@ class Process:
         self.tick_s = math.inf
         self.rows = {}
         self.used = {}
+        """For each step, the weight of each neighbor in the first phase."""
+        self.links = []
         self.events = []
 
     @property
@@ -74,6 +82,8 @@ class Process:
     def record(self, record):
         if isinstance(record, wire.Notes):
             self.events += msgpack.unpackb(wire.pack(record.events))
+        elif isinstance(record, wire.Links):
+            self.links = record.links
         elif isinstance(record, wire.RowBatch):
             size, width = len(self.config.state), self.open_rows.row_bytes // 8
             for step, row in enumerate(
@@ -82,7 +92,7 @@ class Process:
                 assert step not in self.rows, "a step was taken twice"
                 self.rows[step], self.used[step] = (
                     row[0] if size == 1 else row[:size],
-                    record.neighbors,
+                    {j: hears[0] for j, hears, _ in self.links},
                 )
 
 
@@ -91,6 +101,7 @@ class Network:
         self.rng = random.Random(seed)
         self.scheme = scheme
         self.drift = drift
+        self.slack_s = 0.0
         self.now_s = 0.0
         self.set_faults(LinkFaults())
         self.blocked = set()

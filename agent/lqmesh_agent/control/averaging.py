@@ -14,11 +14,14 @@ def mean(values: Sequence[float]) -> float:
     return fsum(values) / len(values)
 
 
-def sample_weights(model: Model, count: int, own_degree: int, degrees: list[float]) -> list[float]:
-    """Return wᵢⱼ for each of `count` samples. The degrees are those that were published."""
+def sample_weights(
+    model: Model, links: list[float], own_degree: int, degrees: list[float]
+) -> list[float]:
+    """Return each sample's share, from its link's weight or the degrees that were published."""
     if model.averaging == "metropolis":
-        return [1 / (1 + max(count, own_degree, degree)) for degree in degrees]
-    return [1.0 if model.law == DIFFUSIVE else 1 / (1 + count)] * count
+        return [1 / (1 + max(len(links), own_degree, degree)) for degree in degrees]
+    total = 1.0 if model.law == DIFFUSIVE else 1 + fsum(links)
+    return [weight / total for weight in links]
 
 
 def pull(own: list[float], samples: list[list[float]], weights: list[float]) -> list[float]:

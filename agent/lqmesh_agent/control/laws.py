@@ -8,6 +8,7 @@ from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control import averaging
 from lqmesh_agent.control.closed_loop import closed_loop_of, limited
+from lqmesh_agent.control.hearing import Heard
 from lqmesh_agent.model import DIFFUSIVE, Model
 
 
@@ -18,9 +19,9 @@ class Boundary(NamedTuple):
     state: Floats
     x: Floats
     """The state less its offset, as the samples are."""
-    ids: list[str]
-    samples: list[list[float]]
-    weights: list[float]
+    heard: Heard
+    shares: list[float]
+    """The weight of each message in the built-in average."""
 
 
 class BuiltInLaw:
@@ -32,7 +33,7 @@ class BuiltInLaw:
         self.input = self.loop.input
 
     def reference(self, now: Boundary) -> Floats:
-        pull = np.array(averaging.pull(now.x.tolist(), now.samples, now.weights))
+        pull = np.array(averaging.pull(now.x.tolist(), now.heard.messages, now.shares))
         return pull if self._diffusive else now.state + pull
 
 
@@ -44,7 +45,7 @@ class UserLaw:
 
     def reference(self, now: Boundary) -> Floats:
         # Sorted, so that the order in which links came up cannot reach the law.
-        neighbors = np.array(sorted(now.samples), float).reshape(-1, len(now.x))
+        neighbors = np.array(sorted(now.heard.messages), float).reshape(-1, len(now.x))
         return plugins.as_vector(self._law.hold(now.x, neighbors), len(now.x), "the law's hold()")
 
     def input(self, state: Floats, reference: Floats) -> Floats:

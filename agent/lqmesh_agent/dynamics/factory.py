@@ -3,11 +3,14 @@
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.dynamics.integrator import Integrator, VectorIntegrator
 from lqmesh_agent.dynamics.interface import Dynamics
-from lqmesh_agent.model import Model
+
+
+def _is_papers(config: AgentConfig) -> bool:
+    return config.model.is_papers and not config.layout.has_position
 
 
 def make_dynamics(config: AgentConfig) -> Dynamics:
-    if config.model.is_papers:
+    if _is_papers(config):
         return Integrator(config) if len(config.state) == 1 else VectorIntegrator(config)
     if config.model.driver:
         from lqmesh_agent.dynamics.hardware import HardwareDynamics
@@ -15,12 +18,13 @@ def make_dynamics(config: AgentConfig) -> Dynamics:
         return HardwareDynamics(config)
     from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 
-    return SimulatedDynamics(config.model, config.state, config.timing.period)
+    return SimulatedDynamics(config)
 
 
-def modules_for(model: Model) -> list[str]:
+def modules_for(config: AgentConfig) -> list[str]:
     """Return what a supervisor should load before it forks such an agent, for all forks to share."""
-    if model.is_papers:
+    model = config.model
+    if _is_papers(config):
         return []
     needs_scipy = model.kind == "linear" or model.has_own_law
     clipped = model.kind == "linear" and bool(model.input_limit)

@@ -8,6 +8,7 @@ from typing import Any
 from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.log import log
@@ -21,7 +22,7 @@ class MeasuredDynamics(ControlledDynamics):
     """An agent whose state is measured, not computed. Whoever measures calls `feed`."""
 
     def __init__(self, config: AgentConfig) -> None:
-        super().__init__(config.model, config.state, config.timing.period)
+        super().__init__(config)
         self.watch_s = config.model.timeout / 10
         self._latest = self.x
         self._tracked: Floats | None = None
@@ -38,8 +39,8 @@ class MeasuredDynamics(ControlledDynamics):
         self.set_state(self._latest)
         return super().sample(step, degree)
 
-    def advance(self, samples: list[Any], ids: list[str]) -> State:
-        self._tracked = reference = self._reference(samples, ids)
+    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
+        self._tracked = reference = self._reference(samples, contacts)
         if not self.model.has_own_law:  # a second call would upset a law that has a memory
             self._set_extras(self._law.input(self.x, reference))
         self.set_state(self._latest)

@@ -3,6 +3,7 @@
 from math import inf
 from typing import Any
 
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.model import State
 
 DIVERGENCE = 1e100
@@ -30,8 +31,8 @@ class Dynamics:
         """Fix the state of this boundary, and return what the neighbors get of it."""
         raise NotImplementedError
 
-    def advance(self, samples: list[Any], ids: list[str]) -> State:
-        """Move through one period on the samples of the neighbors `ids`; return the reference."""
+    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
+        """Move through one period on one sample from each contact; return the reference."""
         raise NotImplementedError
 
     def tune(self, weights: dict[str, Any]) -> None:

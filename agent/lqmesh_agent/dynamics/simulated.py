@@ -7,17 +7,20 @@ import numpy as np
 
 from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats, plain
+from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import closed_loop
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.control.laws import BuiltInLaw
 from lqmesh_agent.control.paths import on_path, turned
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged, PlantFailure
-from lqmesh_agent.model import Model, State
+from lqmesh_agent.model import State
 
 
 class SimulatedDynamics(ControlledDynamics):
-    def __init__(self, model: Model, state: tuple[float, ...], period: float) -> None:
-        super().__init__(model, state, period)
+    def __init__(self, config: AgentConfig) -> None:
+        super().__init__(config)
+        model, state, period = config.model, config.state, config.timing.period
         self._substeps = max(1, math.ceil(round(period * model.rate, 9)))
         if model.has_own_law:
             size, tick = len(state), np.array([period / self._substeps])
@@ -29,8 +32,8 @@ class SimulatedDynamics(ControlledDynamics):
             self.set_state(on_path(self.model, np.array(step * self._period)))
         return super().sample(step, degree)
 
-    def advance(self, samples: list[Any], ids: list[str]) -> State:
-        reference = self._reference(samples, ids)
+    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
+        reference = self._reference(samples, contacts)
         with np.errstate(all="ignore"):
             if self.model.waypoints:
                 self._move_to(reference)

@@ -150,6 +150,7 @@ class Handshake:
         link.liveness.hear(now_s)
         link.buffer.note_peer_step(heartbeat.step)
         link.replacements.hear(heartbeat.replacements)
+        link.weighting.adopt(heartbeat.weights)
         link.life.hear_farewell(heartbeat.farewell)
         if heartbeat.until is not None:
             link.life.end_at(heartbeat.until)

@@ -5,6 +5,7 @@ from lqmesh_agent.links.delivery import Delivery
 from lqmesh_agent.links.healing import Replacements
 from lqmesh_agent.links.lifecycle import Lifecycle
 from lqmesh_agent.links.liveness import Liveness
+from lqmesh_agent.links.weighting import Weighting
 from lqmesh_agent.messages.wire import Hello
 
 
@@ -35,7 +36,7 @@ class Peer:
 
 
 class Link:
-    __slots__ = ("buffer", "delivery", "life", "liveness", "peer", "replacements")
+    __slots__ = ("buffer", "delivery", "life", "liveness", "peer", "replacements", "weighting")
 
     def __init__(self, address: str, epoch: int, now_s: float) -> None:
         self.peer = Peer(address)
@@ -44,6 +45,7 @@ class Link:
         self.liveness = Liveness(now_s)
         self.buffer = SampleBuffer()
         self.replacements = Replacements()
+        self.weighting = Weighting()
 
     def begin_epoch(self, epoch: int, now_s: float) -> None:
         self.life.begin_epoch(epoch)

@@ -3,7 +3,7 @@
 import math
 
 from lqmesh_agent.clock import StepClock
-from lqmesh_agent.config import NEVER, AgentConfig, Neighbor
+from lqmesh_agent.config import NEVER, PLAIN, AgentConfig, LinkWeights, Neighbor
 from lqmesh_agent.events import EventLog
 from lqmesh_agent.links import healing
 from lqmesh_agent.links.directory import Directory
@@ -48,10 +48,12 @@ class Neighborhood:
         """Call a neighbor that is known from the start, and wait for it where it is first due."""
         link = self.dial(neighbor.address, now_s)
         link.life.expect(neighbor.schedule, self._clock.step)
+        link.weighting.schedule(neighbor.weights)
         link.liveness.give_up_at(now_s + self._timing.patience_s)
 
-    def call(self, address: str, now_s: float, cause: str) -> Link:
+    def call(self, address: str, now_s: float, cause: str, weights: LinkWeights) -> Link:
         link = self.links.at(address) or self.dial(address, now_s)
+        link.weighting.change(self._clock.step, weights)
         if link.life.until < NEVER:
             self.apply(link, Trigger.RELINK, now_s)
         link.life.want(self._clock.step)
@@ -116,7 +118,9 @@ class Neighborhood:
             # Keep the cause of a pending call, because `give_up` removes links of cause "healed".
             if known and known.life.wanted and not known.life.is_up:
                 cause = cause if known.liveness.presumed_dead else known.life.cause
-            link = self.call(address, now_s, cause)
+            listed = known and cause != "healed" and known.life.scheduled(step)
+            weights = known.weighting.at(step) if known and listed else PLAIN
+            link = self.call(address, now_s, cause, weights)
             if not link.life.is_up:
                 link.life.set_due(step)
                 link.liveness.give_up_at(now_s + self._timing.timeout_s)
@@ -153,6 +157,7 @@ class Neighborhood:
             elapsed_s=clock.elapsed_s(now_s),
             samples=list(clock.recent) if life.phase is not Phase.CALLING else [],
             replacements=link.replacements.mine,
+            weights=link.weighting.to_tell(clock.step),
         )
         self._output.frames.append(wire.encode(wire.link_topic(link.peer.incarnation), heartbeat))
 

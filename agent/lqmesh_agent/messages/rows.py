@@ -4,17 +4,15 @@ A row is little-endian float64: the state, the reference, the lateness, the extr
 step plus one. That mark is written last, so a row that a kill cuts short is not taken as whole.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import nan
 from struct import Struct
 from typing import Any, NamedTuple
 
-from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.messages import wire
 
 BATCH_VALUES = 512
 _TALLY = Struct("<QQQQ")
-_NEIGHBOR_BYTES = 8 * (1 + MAX_LINKS)
 
 
 def row_width(state_size: int, extra_size: int) -> int:
@@ -31,15 +29,15 @@ class Tally(NamedTuple):
 
 
 class OpenRows:
-    """Holds the tally, the row of the last sample sent, whole rows, and their neighbors."""
+    """Holds the tally, the row of the last sample sent, and whole rows."""
 
     def __init__(self, state_size: int, extra_size: int, memory: Callable[[int], Any]) -> None:
         """`memory` returns a buffer of the size that it is given."""
         self.capacity = max(1, BATCH_VALUES // state_size)
         self._row = row = Struct(f"<{row_width(state_size, extra_size)}d")
         self.row_bytes, self.start = row.size, _TALLY.size + row.size
-        self._neighbors_at = self.start + self.capacity * row.size
-        self.memory = memory(self._neighbors_at + _NEIGHBOR_BYTES)
+        self._size = self.start + self.capacity * row.size
+        self.memory = memory(self._size)
         self._no_reference = [nan] * state_size
         self._plain = state_size == 1 and not extra_size
         self._pack = row.pack_into
@@ -70,15 +68,10 @@ class OpenRows:
         # A slice is copied in one piece, while `pack_into` first clears its target.
         self.memory[: _TALLY.size] = _TALLY.pack(*self.tally._replace(**changes))
 
-    def set_neighbors(self, incarnations: Sequence[int]) -> None:
-        data = Struct(f"<{1 + len(incarnations)}Q").pack(len(incarnations), *incarnations)
-        self.memory[self._neighbors_at : self._neighbors_at + len(data)] = data
-
     def batch(self, at: int, count: int) -> wire.RowBatch:
-        [size] = Struct("<Q").unpack_from(self.memory, self._neighbors_at)
-        neighbors = Struct(f"<{size}Q").unpack_from(self.memory, self._neighbors_at + 8)
-        rows = bytes(self.memory[at : at + count * self.row_bytes])
-        return wire.RowBatch(self._step_at(at), list(neighbors), rows)
+        return wire.RowBatch(
+            self._step_at(at), bytes(self.memory[at : at + count * self.row_bytes])
+        )
 
     def remainder(self) -> tuple[list[wire.RowBatch], wire.End]:
         """Return the rows of an agent that has ended, which are in no batch, and its End."""
@@ -86,7 +79,7 @@ class OpenRows:
         batches: list[wire.RowBatch] = []
         stop = max(tally.batched_step, tally.first_step)
         if first >= stop:
-            places = range(self.start, self._neighbors_at, self.row_bytes)
+            places = range(self.start, self._size, self.row_bytes)
             count = sum(self._step_at(at) == first + i for i, at in enumerate(places))
             batches, stop = [self.batch(self.start, count)], first + count
         if (published := self._step_at(_TALLY.size)) >= stop:

@@ -63,6 +63,7 @@ class Heartbeat(NamedTuple):
     elapsed_s: float | None
     samples: list[Any]
     replacements: list[Any]
+    weights: list[float] | None
 
 
 class Refusal(NamedTuple):
@@ -81,6 +82,8 @@ class Introduction(NamedTuple):
     incarnation: int
     address: str
     neighbors: list[str]
+    links: list[Any]
+    """As in the last `Links`."""
     first_step: int | None
     """The step of its first row, once it has one."""
     tuned_step: int
@@ -89,11 +92,16 @@ class Introduction(NamedTuple):
 
 
 class RowBatch(NamedTuple):
-    """Consecutive rows that share their neighbors, laid out as `rows.OpenRows` says."""
+    """Consecutive rows, laid out as `rows.OpenRows` says."""
 
     first_step: int
-    neighbors: list[int]
     rows: bytes
+
+
+class Links(NamedTuple):
+    """The links of the rows that follow. Each is [incarnation, hears, heard], as in LinkWeights."""
+
+    links: list[Any]
 
 
 class Notes(NamedTuple):
@@ -142,7 +150,7 @@ class Reply(NamedTuple):
     result: dict[str, Any]
 
 
-Record = Introduction | RowBatch | Notes | End
+Record = Introduction | RowBatch | Links | Notes | End
 Message = Hello | Heartbeat | Refusal | Command | Reply | Fetch | Shipment | Record
 _M = TypeVar("_M", bound=Message)
 _Check = Callable[[Any], bool]
@@ -185,6 +193,9 @@ def _anything(value: Any) -> bool:
 
 _SENDER = (_text, _text, _count)
 _STEP = _optional(_count)
+is_link = _row(_text, _optional(is_seconds), _optional(is_seconds))
+"""Checks the argument of a link command: an address, and the weights of both directions."""
+_LINKS = _list_of(_row(_count, _list_of(is_seconds), _list_of(is_seconds)))
 _FIELDS: dict[type, _Check] = {
     Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count),
     Heartbeat: _row(
@@ -193,10 +204,12 @@ _FIELDS: dict[type, _Check] = {
         *(_STEP, _STEP, _STEP, _optional(_text), _count, _optional(is_seconds)),
         _list_of(_row(_count, _anything)),
         _list_of(_list_of(_row(_text, _list_of(_text)))),
+        _optional(_row(is_seconds, is_seconds)),
     ),
     Refusal: _row(*_SENDER, _text, _is(str)),
-    Introduction: _row(*_SENDER, _text, _list_of(_text), _STEP, _count, _is(dict)),
-    RowBatch: _row(_count, _list_of(_count), _is(bytes)),
+    Introduction: _row(*_SENDER, _text, _list_of(_text), _LINKS, _STEP, _count, _is(dict)),
+    RowBatch: _row(_count, _is(bytes)),
+    Links: _row(_LINKS),
     Notes: _row(_list_of(_row(_count, _count, _STEP)), _list_of(_row(_count, _text, _is(dict)))),
     End: _row(_STEP, _STEP),
     Fetch: _row(_is(bytes), _list_of(_row(_count, _STEP)), _is(bool), _is(bool)),

@@ -1,7 +1,11 @@
 """Which links count at the present boundary, and what else the agent must wait for there."""
 
+from typing import Any
+
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER
+from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.events import weights_detail
 from lqmesh_agent.links.lifecycle import Trigger
 from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
@@ -13,8 +17,8 @@ class ActiveLinks:
 
     def __init__(self, neighborhood: Neighborhood, clock: StepClock, reporter: Reporter) -> None:
         self.in_use: list[Link] = []
-        self.ids: list[str] = []
-        """The neighbors at the other ends of `in_use`."""
+        self.contacts: list[Contact] = []
+        """The same links, as the dynamics see them."""
         self.missing: set[Link] = set()
         """The links in use whose sample of the published boundary has not come."""
         self.barriers: list[Link] = []
@@ -38,7 +42,7 @@ class ActiveLinks:
         if clock.published and stepping:
             self.missing = {link for link in self.in_use if step not in link.buffer.samples}
         unsettled = self.barriers or not self.in_use or any(x.life.end <= step for x in links)
-        changes = (link.life.next_change(step) for link in links)
+        changes = (min(x.life.next_change(step), x.weighting.next_change(step)) for x in links)
         self.valid_until = min(step + 1 if unsettled else NEVER, clock.stop_step, *changes)
 
     def awaits_script(self) -> bool:
@@ -73,12 +77,16 @@ class ActiveLinks:
                 link.buffer.set_in_use(False)
                 link.life.set_cause("script")
                 reporter.event(step, "unlinked", peer=link.peer.name, cause=cause)
-        for link in links:
+        before = {contact.incarnation: contact.weights for contact in self.contacts}
+        contacts = [Contact(x.peer.name, x.peer.incarnation, x.weighting.at(step)) for x in links]
+        for link, (peer, incarnation, weights) in zip(links, contacts, strict=True):
+            detail: dict[str, Any] = {"peer": peer} | weights_detail(weights)
             if not link.buffer.in_use:
                 link.buffer.set_in_use(True)
-                peer, cause = link.peer, link.life.cause
-                detail = {"peer": peer.name, "cause": cause, "address": peer.address}
-                reporter.event(step, "linked", quiet=cause == "start", **detail)
-        self.in_use, self.ids = links, [link.peer.name for link in links]
-        reporter.use_neighbors(sorted(link.peer.incarnation for link in links))
+                detail |= {"cause": link.life.cause, "address": link.peer.address}
+                reporter.event(step, "linked", quiet=link.life.cause == "start", **detail)
+            elif before[incarnation] != weights:
+                reporter.event(step, "reweighted", **detail)
+        self.in_use, self.contacts = links, contacts
+        reporter.use_links(contacts)
         self._neighborhood.name_replacements(links, now_s)

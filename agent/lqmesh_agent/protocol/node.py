@@ -6,7 +6,7 @@ from math import inf, nan
 from typing import Any
 
 from lqmesh_agent.clock import StepClock
-from lqmesh_agent.config import NEVER, AgentConfig, ScriptedEvent
+from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, ScriptedEvent
 from lqmesh_agent.dynamics.interface import Diverged, Dynamics, PlantFailure
 from lqmesh_agent.events import is_normal_end
 from lqmesh_agent.links.detector import Detector
@@ -122,9 +122,18 @@ class Node:
         self._open_gate(now_s)
         self._advance(now_s)
 
-    def link(self, address: str, now_s: float) -> None:
-        if self._ending is None:
-            self.neighborhood.call(address, now_s, "command")
+    def link(self, address: str, hears: float | None, heard: float | None, now_s: float) -> None:
+        """Set a link's weights, making it if need be. None keeps a direction as it is."""
+        link, step = self.neighborhood.links.at(address), self.clock.step
+        exists = link and link.life.wanted and link.life.scheduled(step)
+        old = link.weighting.at(step) if link and exists else LinkWeights((0.0,), (0.0,))
+        new = LinkWeights(
+            *(o if n is None else (n,) for o, n in zip(old, (hears, heard), strict=True))
+        )
+        if not any(new.hears + new.heard):
+            self.unlink(address, now_s)
+        elif self._ending is None:
+            self.neighborhood.call(address, now_s, "command", new)
             self._advance(now_s)
 
     def unlink(self, address: str, now_s: float) -> None:
@@ -235,7 +244,7 @@ class Node:
         else:
             for link in active.in_use:
                 samples.append(link.buffer.pop(step))
-            reference, late_s = dynamics.advance(samples, active.ids), nan
+            reference, late_s = dynamics.advance(samples, active.contacts), nan
         self.reporter.row(step, state, reference, late_s, dynamics.extras, now_s)
         clock.step, clock.published = step + 1, False
 

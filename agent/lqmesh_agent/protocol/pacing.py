@@ -4,6 +4,7 @@ from typing import Any
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import Timing
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.reporter import Reporter
 
@@ -22,20 +23,20 @@ class Pacing:
         self._active = active
         self._reporter = reporter
 
-    def newest_samples(self) -> tuple[list[Any], list[str]]:
+    def newest_samples(self) -> tuple[list[Any], list[Contact]]:
         """Return the samples to use and their senders. A link with none yet is left out."""
-        step, samples, ids, stale = self._clock.step, [], [], []
-        for link in self._active.in_use:
+        step, samples, contacts, stale = self._clock.step, [], [], []
+        for link, contact in zip(self._active.in_use, self._active.contacts, strict=True):
             used = step if step in link.buffer.samples else link.buffer.newest(step)
             if used != step:
-                stale.append([step, link.peer.incarnation, used])
+                stale.append([step, contact.incarnation, used])
                 self._active.missing.discard(link)
             if used is not None:
                 samples.append(link.buffer.samples[used])
-                ids.append(link.peer.name)
+                contacts.append(contact)
         if stale:
             self._reporter.stale(stale)
-        return samples, ids
+        return samples, contacts
 
     def lateness_s(self) -> float:
         """Return how late this boundary was reached, and count what that and the wait cost."""

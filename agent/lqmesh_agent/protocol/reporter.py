@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from typing import Any, Protocol
 
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Notice, Output
 from lqmesh_agent.messages.rows import OpenRows
@@ -33,18 +34,19 @@ class Reporter:
         """Keeps a boundary's state. It must be called before that sample is sent."""
         self._output = output
         self._count = 0
-        self._neighbors: list[int] = []
+        self.links: list[Any] = []
 
     def begin(self, step: int) -> None:
         self._rows.update_tally(has_rows=True, first_step=step)
         self.event(step, "joined", quiet=step == 0)
 
-    def use_neighbors(self, incarnations: list[int]) -> None:
-        """Name the neighbors whose samples enter the rows from here on."""
-        if incarnations != self._neighbors:
+    def use_links(self, contacts: list[Contact]) -> None:
+        """Name the links whose samples enter the rows from here on."""
+        links = sorted([contact.incarnation, *contact.weights] for contact in contacts)
+        if links != self.links:
             self.flush()
-            self._rows.set_neighbors(incarnations)
-            self._neighbors = incarnations
+            self.links = links
+            self._journal.append(wire.Links(links))
 
     def row(
         self, step: int, state: State, reference: State, late_s: float, extras: Any, now_s: float

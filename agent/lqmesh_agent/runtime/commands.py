@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Any
 
 from lqmesh_agent import __version__
-from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.config import AgentConfig, network_detail
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.journal.folder import JournalFolder
@@ -26,6 +26,8 @@ class Commands:
         self._observers: dict[bytes, float] = {}
         """When each observer last asked, of those that still lack some of the journal."""
         self._state_size = len(config.state)
+        self._metropolis = config.layout.has_degree
+        self._network = network_detail(config.channel, config.phases)
         self._node = node
         self._me = node.neighborhood.me
         self._dynamics = dynamics
@@ -42,7 +44,10 @@ class Commands:
             "joined": node.begun,
             "period": step,
             "state": self._dynamics.state,
-            "neighbors": node.active.ids,
+            "neighbors": [contact.id for contact in node.active.contacts],
+            "hears": {
+                c.id: max(c.weights.hears) for c in node.active.contacts if any(c.weights.hears)
+            },
             "addresses": [link.peer.address for link in connected],
             "pending": any(link.life.start > step for link in connected if link.life.wanted),
             "counts": dict(node.reporter.counts),
@@ -55,9 +60,11 @@ class Commands:
         about = {"pid": os.getpid(), "host": socket.gethostname(), "version": __version__}
         about |= {"period": me.period, "speed": me.speed, "state_size": self._state_size}
         neighbors = list(self._node.neighborhood.links)
-        about |= self._dynamics.describe()
+        about |= self._dynamics.describe() | self._network
         first_step = tally.first_step if tally.has_rows else None
-        return wire.Introduction(*me[:4], neighbors, first_step, self._node.tuned_step, about)
+        return wire.Introduction(
+            *me[:4], neighbors, self._node.reporter.links, first_step, self._node.tuned_step, about
+        )
 
     def serve_journal(self, body: bytes) -> None:
         """Queue the answer to an observer that asks the agent itself, or raise BadMessage."""
@@ -78,9 +85,12 @@ class Commands:
         """Carry out a command and queue the reply, or raise BadMessage."""
         node, complaint = self._node, None
         token, verb, argument = wire.decode_as(wire.Command, body, wire.MAX_COMMAND_BYTES)
-        is_address = isinstance(argument, str) and argument != self._me.address
-        if verb in ("link", "unlink") and is_address:
-            getattr(node, verb)(argument, monotonic())
+        if verb == "link" and wire.is_link(argument) and argument[0] != self._me.address:
+            address, hears, heard = argument
+            if self._metropolis and {hears, heard} not in ({0}, {1}):
+                complaint = "Metropolis averaging takes two-way links of weight 1 only"
+            else:
+                node.link(address, hears, heard, monotonic())
         elif verb in ("leave", "halt"):
             getattr(node, verb)(monotonic())
         elif verb == "tune" and are_weights(argument):

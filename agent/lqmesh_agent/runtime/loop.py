@@ -49,7 +49,12 @@ class Runtime:
     ) -> None:
         me = wire.Hello(
             *(config.run, config.id, _random_token(), config.address),
-            *(config.timing.period, config.timing.speed, config.sample_size, _random_token()),
+            *(
+                config.timing.period,
+                config.timing.speed,
+                config.layout.sample_size,
+                _random_token(),
+            ),
         )
         size, path = len(config.state), path_of(folder.path, me.incarnation)
         journal = JournalWriter(path, size, config.model.layout(size).extra_size, folder.capacity)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 agent_id = click.argument("agent_id", metavar="ID", type=parse_id)
 one = click.argument("one", metavar="A", type=parse_id)
 other = click.argument("other", metavar="B", type=parse_id)
+directed = click.option(
+    "--directed/--two-way", default=None, help="Only B hears A [default: as the graph]."
+)
 
 
 def with_cluster(command: options.Command) -> options.Command:
@@ -100,15 +103,16 @@ def leave(agent_id: str, cluster: "Cluster") -> None:
     "--state", required=True, type=options.parse_state, metavar="X", help="As in 5 or 1,2."
 )
 @click.option("--neighbors", default="", metavar="A,B", help="The agents to link with.")
+@click.option("--hears", default="", metavar="A,B", help="Agents that only it listens to.")
+@click.option("--heard-by", default="", metavar="A,B", help="Agents that only listen to it.")
+@click.option("--weight", type=float, metavar="W", help="The weight of its links [default: 1].")
 @options.weights
 @click.option("--offset", type=options.parse_state, metavar="X", help="Its place in a formation.")
 @click.option("--leader", is_flag=True, default=None, help="It holds its state.")
 @click.option("--plant", metavar="NAME", help="A kind, or file.py:Class for a real plant.")
 @click.option("--host", help="Where it runs [default: beside its first neighbor].")
 @with_cluster
-def spawn(
-    agent_id: str, state: tuple[float, ...], neighbors: str, cluster: "Cluster", **own: Any
-) -> None:
+def spawn(agent_id: str, state: tuple[float, ...], cluster: "Cluster", **own: Any) -> None:
     """Start a new agent, which knows only its neighbors' addresses.
 
     \b
@@ -120,38 +124,42 @@ def spawn(
     source, _, name = (own["plant"] or "").rpartition(":")
     if source.endswith(".py"):
         own["plant"] = f"{Path(source).absolute()}:{name}"
-    names = [parse_id(name) for name in next(csv.reader([neighbors], skipinitialspace=True), [])]
-    pid = cluster.spawn(agent_id, state, names, **own)
+    for key in "neighbors", "hears", "heard_by":
+        own[key] = list(map(parse_id, next(csv.reader([own[key]], skipinitialspace=True), [])))
+    pid = cluster.spawn(agent_id, state, **own)
     click.echo(f"Agent {agent_id} has joined, with pid {pid}.")
 
 
 @click.command()
 @one
 @other
+@click.option("--weight", type=float, default=1.0, metavar="W", help="[default: 1]")
+@directed
 @with_cluster
-def link(one: str, other: str, cluster: "Cluster") -> None:
+def link(one: str, other: str, weight: float, directed: bool | None, cluster: "Cluster") -> None:
     """Link two agents, from the same period at both ends.
 
     \b
     Example:
       lqmesh link 1 4
     """
-    cluster.link(one, other)
+    cluster.link(one, other, weight, directed)
     click.echo(f"Linked {one} and {other}.")
 
 
 @click.command()
 @one
 @other
+@directed
 @with_cluster
-def unlink(one: str, other: str, cluster: "Cluster") -> None:
+def unlink(one: str, other: str, directed: bool | None, cluster: "Cluster") -> None:
     """Cut the link between two agents.
 
     \b
     Example:
       lqmesh unlink 1 2
     """
-    cluster.unlink(one, other)
+    cluster.unlink(one, other, directed)
     click.echo(f"Unlinked {one} and {other}.")
 
 

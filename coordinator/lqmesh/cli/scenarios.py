@@ -52,7 +52,7 @@ def check(scenario: "Scenario", as_json: bool) -> None:
     network = scenario.network
     counts = {
         "agents": len(network.ids),
-        "edges": len(network.edges),
+        "edges": network.edge_count,
         "components": len(network.parts),
     }
     if as_json:

@@ -14,7 +14,7 @@ from lqmesh_agent.transport.keys import Key
 
 PATIENCE_S = 1.0 + waiting.LONGEST_S
 """A lockstep agent reads commands only between its waits for samples."""
-SHOWN = ("pid", "period", "state", "neighbors", "address", "gain", "offset", "counts")
+SHOWN = ("pid", "period", "state", "neighbors", "hears", "address", "gain", "offset", "counts")
 
 
 class Discovery:

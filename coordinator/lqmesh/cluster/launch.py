@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -164,7 +164,9 @@ def _start(
     entry.save()
     lives, placement = plan.launched_lives(scenario), place(scenario, list(entry.hosts))
     places = [(life.id, placement[i]) for i, life in lives.items()]
-    entry.members = session.fork(places, set(scenario.models), lockstep=scenario.speed is None)
+    template = plan.newcomer_template(scenario, run_name)
+    kinds = [replace(template, model=model) for model in set(scenario.models)]
+    entry.members = session.fork(places, kinds, lockstep=scenario.speed is None)
     members = dict(zip(lives, entry.members, strict=True))
     if spread_out:
         _check_routes(session, scenario, members)
@@ -172,7 +174,8 @@ def _start(
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
         session.configure(members[i], config)
     session.await_ready()
-    entry.template = plan.newcomer_template(scenario, run_name).to_plain()
+    entry.template = template.to_plain()
+    entry.directed = scenario.network.directed
     entry.model_keys, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
     if session.observer:
@@ -230,6 +233,7 @@ def _summarize(
             for i, result in enumerate(alive)
             for n in result["neighbors"]
             if n in index
+            and scenario.reaches(result["id"], result["state"], n, alive[index[n]]["state"])
         ],
         {result.get("gain") for result in alive},
     )

@@ -1,9 +1,10 @@
 """A running cluster: look at it, change it, stop it."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -21,8 +22,9 @@ from lqmesh.results.gaps import Gap, find_gaps, is_being_written
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import build_model, merged
+from lqmesh.scenario.script import newcomer_links
 from lqmesh.util.wording import suggestion
-from lqmesh_agent.config import AgentConfig, Neighbor
+from lqmesh_agent.config import ALWAYS, PLAIN, AgentConfig, Neighbor
 from lqmesh_agent.errors import InputError, RunError
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
@@ -34,6 +36,7 @@ CHANGE_S = 10.0
 MAX_DEAD_MEMBERS = 100
 
 Id = str | int
+Neighbors = Iterable[Id | tuple[Id, float]] | Mapping[Id, float]
 
 
 def _id(value: Id) -> str:
@@ -115,11 +118,14 @@ class Cluster:
         address = self._command(discovery, agent_id, "leave")["address"]
         self._await(f"agent {agent_id!r} has not left", lambda: discovery.has_ended(address))
 
-    def link(self, one: Id, other: Id) -> None:
-        self._rewire("link", _id(one), _id(other))
+    def link(self, one: Id, other: Id, weight: float = 1.0, directed: bool | None = None) -> None:
+        """If `directed`, which is as the graph by default, only `other` comes to hear `one`."""
+        self._rewire(
+            _id(one), _id(other), _checked("a link", schema.as_link_weight, weight), directed
+        )
 
-    def unlink(self, one: Id, other: Id) -> None:
-        self._rewire("unlink", _id(one), _id(other))
+    def unlink(self, one: Id, other: Id, directed: bool | None = None) -> None:
+        self._rewire(_id(one), _id(other), 0.0, directed)
 
     def tune(self, agent_id: Id, **weights: Any) -> dict[str, Any]:
         """Give an agent new weights, and return the gains that it has worked out from them."""
@@ -135,11 +141,18 @@ class Cluster:
         self,
         agent_id: Id,
         state: Any,
-        neighbors: Iterable[Id] = (),
+        neighbors: Neighbors = (),
         host: str | None = None,
+        *,
+        hears: Neighbors = (),
+        heard_by: Neighbors = (),
+        weight: float | None = None,
         **own: Any,
     ) -> int:
-        """Start an agent, and return its process id once it has linked with its neighbors."""
+        """Start an agent, and return its process id once it has linked with its neighbors.
+
+        `neighbors` link both ways. Each list holds ids or pairs of (id, weight), or is a dict.
+        """
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
         agent_id, state = _id(agent_id), _checked("the state", schema.as_state, state)
@@ -150,14 +163,27 @@ class Cluster:
             raise InputError(f"the state has {sizes}")
         given = merged(entry.model_keys, validate(schema.ModelKeys, plain_data(own)).given())
         model = build_model(given, tuple(state), 0.0, Path(entry.folder), "")
+        lists = {"neighbors": neighbors, "hears": hears, "heard_by": heard_by}
+        asked = {
+            key: list(own.items() if isinstance(own, Mapping) else own)
+            for key, own in lists.items()
+        }
+        links = newcomer_links(
+            validate(schema.Event, plain_data(asked | {"at": 0, "weight": weight}))
+        )
+        if template.layout.has_degree and any(own != PLAIN for _, own in links.values()):
+            raise InputError("Metropolis averaging takes two-way links of weight 1 only")
         with registry.locked(self._entry.home.path):
             discovery = self._discover()
             if discovery.locate(agent_id, thoroughly=True) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
-            addresses = [discovery.address(name) for name in dict.fromkeys(map(_id, neighbors))]
+            addresses = [discovery.address(name) for name in links]
             beside = [member for member in map(discovery.member_at, addresses) if member]
             config = replace(template, id=agent_id, state=tuple(state), model=model)
-            config = replace(config, neighbors=tuple(map(Neighbor, addresses)))
+            weights = (((0, own),) for _, own in links.values())
+            config = replace(
+                config, neighbors=tuple(map(Neighbor, addresses, repeat(ALWAYS), weights))
+            )
             member = self._launch(config, self._host(host, beside), beside)
             self._register(member)
 
@@ -206,7 +232,7 @@ class Cluster:
             session = Session(log=log)
             try:
                 session.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
-                [member] = session.fork([(config.id, host.name)], [config.model])
+                [member] = session.fork([(config.id, host.name)], [config])
                 for route in survey_routes(session.request, [(host.name, n) for n in neighbors]):
                     if route.problem:
                         raise RunError(route.complaint)
@@ -231,20 +257,25 @@ class Cluster:
         entry.members = [*(member for member in members if member not in forgotten), newcomer]
         entry.save()
 
-    def _rewire(self, verb: str, one: str, other: str) -> None:
+    def _rewire(self, one: str, other: str, weight: float, directed: bool | None) -> None:
+        verb, discovery = "link" if weight else "unlink", self._discover()
         if one == other:
             raise InputError(f"{verb} needs two different agents")
-        discovery = self._discover()
         addresses = {name: discovery.address(name) for name in (one, other)}
+        back = None if (self._entry.directed if directed is None else directed) else weight
+        for name, peer, weights in (one, other, (back, weight)), (other, one, (weight, back)):
+            answer = self._command(discovery, name, "link", [addresses[peer], *weights])
+            if answer.get("complaint"):
+                raise InputError(f"agent {name!r} refuses: {answer['complaint']}")
 
-        def ends_linked() -> list[bool]:
+        def done() -> bool:
             answers = discovery.ask(addresses.values(), "status").values()
-            return [not {one, other}.isdisjoint(answer["neighbors"]) for answer in answers]
+            hears = {answer["id"]: answer["hears"] for answer in answers}
+            if len(hears) < 2 or hears[other].get(one, 0) != weight:
+                return False
+            return back is None or hears[one].get(other, 0) == back
 
-        for name, peer in (one, other), (other, one):
-            self._command(discovery, name, verb, addresses[peer])
-        wanted = [verb == "link"] * 2
-        self._await(f"{one!r} and {other!r} are not yet {verb}ed", lambda: ends_linked() == wanted)
+        self._await(f"{one!r} and {other!r} are not yet {verb}ed", done)
 
     def _command(
         self, discovery: Discovery, agent_id: Id, verb: str, argument: Any = None

@@ -63,6 +63,7 @@ class Entry:
     folder: str = ""
     hosts: dict[str, Host] = field(default_factory=dict)
     secure: bool = False
+    directed: bool = False
     members: list[Member] = field(default_factory=list)
     observer_pid: int | None = None
     recording: str | None = None

@@ -21,7 +21,6 @@ from lqmesh_agent.errors import InputError, LqmeshError, RunError
 from lqmesh_agent.events import ending_of
 from lqmesh_agent.log import printable
 from lqmesh_agent.messages import wire
-from lqmesh_agent.model import Model
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir
 from lqmesh_agent.process.spawn import SUPERVISOR
@@ -158,10 +157,13 @@ class Session:
         return {host: self._reply(host, kind) for host in fields}
 
     def fork(
-        self, placement: list[tuple[str, str]], models: Iterable[Model] = (), lockstep: bool = False
+        self,
+        placement: list[tuple[str, str]],
+        kinds: Iterable[AgentConfig] = (),
+        lockstep: bool = False,
     ) -> list[Member]:
         """Fork a process for each (id, host). Each listens, and waits to be told who it is."""
-        preload = sorted({module for model in models for module in modules_for(model)})
+        preload = sorted({module for config in kinds for module in modules_for(config)})
         counts = {
             host: {
                 "count": sum(place == host for _, place in placement),

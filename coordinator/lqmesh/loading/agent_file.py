@@ -10,9 +10,10 @@ from lqmesh.loading.scenario_file import naming, read_toml
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import Keys, build_model, check_pace
+from lqmesh.scenario.scenario import link_channel
 from lqmesh.scenario.timeline import boundary
 from lqmesh_agent import config as told
-from lqmesh_agent.config import ALWAYS, NEVER, AgentConfig, Neighbor, Timing
+from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, Neighbor, Timing
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.transport.addresses import host_and_port, normalize
 from lqmesh_agent.transport.keys import AGENT, Key
@@ -20,10 +21,31 @@ from lqmesh_agent.transport.keys import AGENT, Key
 Step = Annotated[int, Field(ge=0, le=NEVER)]
 
 
-class ScriptedLink(schema.Table):
+class LinkChange(schema.Table):
+    """The weights of both directions from a step on: one number, or one for each phase."""
+
+    period: Step = 0
+    hears: schema.State = (1.0,)
+    heard: schema.State = (1.0,)
+
+
+class OwnLink(LinkChange):
     address: str
-    windows: list[Annotated[list[Step], Field(min_length=1, max_length=2)]] = Field(min_length=1)
+    windows: list[Annotated[list[Step], Field(min_length=1, max_length=2)]] = Field(
+        [[0]], min_length=1
+    )
     """Each is [start] or [start, stop], in steps."""
+    changes: list[LinkChange] = Field(default_factory=list)
+
+
+class SenderChannel(schema.LinkChannel):
+    sender: schema.Id
+
+
+class OwnChannel(schema.LinkChannel):
+    seed: schema.Seed = 0
+    positions: bool = False
+    senders: list[SenderChannel] = Field(default_factory=list)
 
 
 class OwnEvent(schema.Table):
@@ -63,9 +85,11 @@ class AgentFile(schema.Control, schema.ModelKeys):
     heal: bool = False
     run: str = Field("", max_length=64)
     first_period: Step = 0
-    links: list[ScriptedLink] = Field(default_factory=list)
+    links: list[OwnLink] = Field(default_factory=list)
     events: list[OwnEvent] = Field(default_factory=list)
     faults: Faults | None = None
+    channel: OwnChannel | None = None
+    phases: list[schema.Positive] = Field(default_factory=list)
 
 
 class OwnSettings(NamedTuple):
@@ -96,12 +120,9 @@ def _config(file: AgentFile, folder: Path) -> AgentConfig:
     address = normalize(file.advertise or file.listen)
     if address.startswith("tcp://") and host_and_port(address)[0] in ("0.0.0.0", "::"):
         raise InputError(f"neighbors cannot dial {address}; add --advertise HOST:PORT")
-    windows = dict.fromkeys(map(normalize, file.neighbors), ALWAYS)
-    for link in file.links:
-        windows[normalize(link.address)] = tuple(
-            sorted((w[0], [*w, NEVER][1]) for w in link.windows)
-        )
-    if address in windows:
+    neighbors = {own: Neighbor(own) for own in map(normalize, file.neighbors)}
+    neighbors |= {n.address: n for n in (_neighbor(link, len(file.phases)) for link in file.links)}
+    if address in neighbors:
         raise InputError(f"neighbors holds the agent's own address, {address}; remove it")
     last = NEVER if file.duration is None else boundary(file.duration, file.period)
     speed = None if file.speed == "max" else file.speed
@@ -111,9 +132,11 @@ def _config(file: AgentFile, folder: Path) -> AgentConfig:
     config = AgentConfig(
         *(file.id, address, file.state, model, timing),
         run=file.run,
-        neighbors=tuple(Neighbor(*item) for item in windows.items()),
+        neighbors=tuple(neighbors.values()),
         first_step=file.first_period,
         heal=file.heal,
+        channel=_channel(file.channel, file.period) if file.channel else None,
+        phases=tuple(boundary(seconds, file.period) for seconds in file.phases),
     )
     events = [
         e.model_dump(exclude={"period"}) | {"step": e.period, "weights": e.weights.given_weights()}
@@ -123,11 +146,47 @@ def _config(file: AgentFile, folder: Path) -> AgentConfig:
     return AgentConfig.from_plain(config.to_plain() | script)
 
 
+def _neighbor(link: OwnLink, phases: int) -> Neighbor:
+    changes = sorted((c.period, LinkWeights.of(c.hears, c.heard)) for c in (link, *link.changes))
+    for own in (own for _, weights in changes for own in weights):
+        if min(own) < 0 or len(own) not in (1, phases):
+            raise InputError("hears and heard take a weight from 0 on, or one for each of `phases`")
+    schedule = tuple(sorted((window[0], [*window, NEVER][1]) for window in link.windows))
+    return Neighbor(normalize(link.address), schedule, tuple(changes))
+
+
+def _channel(table: OwnChannel, period: float) -> told.Channel:
+    by_sender = {own.sender: link_channel(own, period) for own in table.senders}
+    ranged = table.positions or any(own.range for own in (table, *table.senders))
+    return told.Channel(table.seed, link_channel(table, period), by_sender, ranged)
+
+
+def _channel_table(channel: told.Channel, period: float) -> dict[str, Any]:
+    def table(own: told.LinkChannel) -> dict[str, Any]:
+        delay = [own.least_delay * period, own.most_delay * period]
+        reach = {"range": own.range} if own.range else {}
+        return {"delay": delay, "loss": own.loss, "noise": own.noise} | reach
+
+    senders = [{"sender": sender} | table(own) for sender, own in channel.by_sender.items()]
+    shared = {"seed": channel.seed, "positions": channel.positions, "senders": senders}
+    return table(channel.default) | shared
+
+
+def _link_table(neighbor: Neighbor) -> dict[str, Any]:
+    windows = [[k for k in window if k < NEVER] for window in neighbor.schedule]
+    first, *later = [{"period": k} | own._asdict() for k, own in neighbor.weights] or [{}]
+    return (
+        {"address": neighbor.address, "windows": windows}
+        | first
+        | ({"changes": later} if later else {})
+    )
+
+
 def agent_tables(config: AgentConfig, model_keys: Keys) -> dict[str, Any]:
     """Return the contents of a file that `load_agent` reads back as this configuration."""
     timing = config.timing
     tables: dict[str, Any] = {"id": config.id, "run": config.run, "listen": config.address}
-    tables["neighbors"] = [n.address for n in config.neighbors if n.schedule == ALWAYS]
+    tables["neighbors"] = [n.address for n in config.neighbors if n == Neighbor(n.address)]
     tables["state"] = config.state[0] if len(config.state) == 1 else config.state
     tables |= model_keys | {"period": timing.period}
     tables |= {"speed": timing.speed or "max", "wait": timing.wait, "timeout": timing.timeout_s}
@@ -135,15 +194,13 @@ def agent_tables(config: AgentConfig, model_keys: Keys) -> dict[str, Any]:
         "duration": timing.last_step < NEVER and timing.last_step * timing.period,
         "heal": config.heal,
         "first_period": config.first_step,
-        "links": [
-            {"address": n.address, "windows": [[k for k in w if k < NEVER] for w in n.schedule]}
-            for n in config.neighbors
-            if n.schedule != ALWAYS
-        ],
+        "links": [_link_table(n) for n in config.neighbors if n != Neighbor(n.address)],
         "events": [
             {"period" if key == "step" else key: value for key, value in asdict(event).items()}
             for event in config.events
         ],
+        "channel": config.channel and _channel_table(config.channel, timing.period),
+        "phases": [steps * timing.period for steps in config.phases],
         "faults": config.faults and asdict(config.faults),
     }
     return tables | {name: value for name, value in optional.items() if value}

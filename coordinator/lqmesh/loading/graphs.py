@@ -9,11 +9,11 @@ from lqmesh.loading.states import as_rows, table_ids
 from lqmesh.network.graph import Network
 from lqmesh.scenario import generators, schema
 from lqmesh.scenario.diagnostics import Notes, exactly_one, only_keys, unknown_agent
-from lqmesh.scenario.edges import from_pairs, natural_order, simplify
+from lqmesh.scenario.edges import from_pairs, natural_order, simplify, switching
 from lqmesh.util.wording import plural
 from lqmesh_agent.errors import InputError
 
-FORMS = ("kind", "edges", "file", "positions")
+FORMS = ("kind", "edges", "file", "positions", "phases")
 _SOURCE = list(schema.Source.model_fields)
 
 
@@ -21,42 +21,64 @@ def resolve_graph(
     graph: schema.Graph, states: schema.States, folder: Path, notes: Notes
 ) -> Network:
     form = exactly_one(graph, "graph", FORMS)
+    if graph.directed and graph.symmetrize:
+        raise InputError("graph.directed and graph.symmetrize exclude each other; remove one")
     if form == "kind":
         return generators.generate(graph)
-    if form == "edges":
-        return _inline(graph, states, notes)
+    if form in ("edges", "phases"):
+        return _inline(graph, form, states, notes)
     if form == "positions" or graph.radius or graph.nearest:
         return _by_distance(graph, states, folder, notes)
     from lqmesh.loading.formats.readers import read_graph
 
-    only_keys(graph, "graph", "file", [*_SOURCE, "symmetrize", "format", "node_id", "largest_part"])
+    only_keys(
+        graph,
+        "graph",
+        "file",
+        [
+            *_SOURCE,
+            "symmetrize",
+            "format",
+            "node_id",
+            "largest_part",
+            "directed",
+            "weights",
+            "arrows",
+        ],
+    )
     path = folder / str(graph.file)
     network, kind = read_graph(path, graph, notes.about(path))
     notes.readings.append(
-        f"{path} as {kind}: {plural(len(network.ids), 'agent')}, {plural(len(network.edges), 'edge')}"
+        f"{path} as {kind}: {plural(len(network.ids), 'agent')}, {plural(network.edge_count, 'edge')}"
     )
     return network
 
 
-def _inline(graph: schema.Graph, states: schema.States, notes: Notes) -> Network:
-    only_keys(
-        graph,
-        "graph",
-        "edges",
-        ["edges", "size" if graph.size else "nodes", "symmetrize", "largest_part"],
-    )
+def _inline(graph: schema.Graph, form: str, states: schema.States, notes: Notes) -> Network:
+    allowed = [form, "size" if graph.size else "nodes", "symmetrize", "largest_part", "directed"]
+    only_keys(graph, "graph", form, allowed + ["weights"] * (graph.weights is True))
+    lists = {f"graph.phases[{i}].edges": p.edges for i, p in enumerate(graph.phases or [], 1)}
+    lists = lists or {"graph.edges": graph.edges or []}
     ids = graph.nodes
     if graph.size:
         ids = generators.numbered(graph.size)
     elif ids is None and isinstance(states.values, dict):
         ids = natural_order(table_ids(states.values, "states.values"))
-    known = set(ids or ())
-    for number, edge in enumerate((graph.edges or []) if ids is not None else [], 1):
-        if unknown := [agent_id for agent_id in edge if agent_id not in known]:
-            raise unknown_agent(f"graph.edges[{number}]", unknown[0], ids or [])
-    return from_pairs(
-        ids, [end for edge in graph.edges or [] for end in edge], notes.warnings.append
-    )
+    elif ids is None:
+        ids = natural_order(end for edges in lists.values() for edge in edges for end in edge[:2])
+    known, networks = set(ids), []
+    for key, edges in lists.items():
+        for number, edge in enumerate(edges, 1):
+            if unknown := [agent_id for agent_id in edge[:2] if agent_id not in known]:
+                raise unknown_agent(f"{key}[{number}]", unknown[0], ids)
+        ends, weights = (
+            [end for e in edges for end in e[:2]],
+            np.array([(*e, 1.0)[2] for e in edges]),
+        )
+        networks.append(
+            from_pairs(ids, ends, notes.warnings.append, options=graph, weights=weights)
+        )
+    return switching(networks, [p.duration for p in graph.phases]) if graph.phases else networks[0]
 
 
 def _by_distance(graph: schema.Graph, states: schema.States, folder: Path, notes: Notes) -> Network:
@@ -65,7 +87,10 @@ def _by_distance(graph: schema.Graph, states: schema.States, folder: Path, notes
     from lqmesh.loading.formats.readers import read_states
 
     only_keys(
-        graph, "graph", "positions", [*_SOURCE, "positions", "radius", "nearest", "largest_part"]
+        graph,
+        "graph",
+        "positions",
+        [*_SOURCE, "positions", "radius", "nearest", "largest_part", "directed"],
     )
     exactly_one(graph, "graph, with positions,", ("radius", "nearest"))
     given: Any = graph.file or graph.positions
@@ -99,4 +124,5 @@ def _by_distance(graph: schema.Graph, states: schema.States, folder: Path, notes
     generators.check_edges(count * len(ids))
     near = np.reshape(tree.query(points, count + 1)[1], (len(ids), -1))
     arcs = np.column_stack([np.repeat(np.arange(len(ids)), count + 1), near.ravel()])
-    return simplify(ids, arcs, lambda _: None)  # either end's choice makes a link
+    # An agent hears its nearest. Without directions, either end's choice makes a link.
+    return simplify(ids, arcs[:, ::-1], lambda _: None, directed=graph.directed)

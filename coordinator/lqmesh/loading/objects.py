@@ -19,7 +19,7 @@ _SECTIONS: dict[str, type[schema.Table]] = {
     "run": schema.Run,
     "graph": schema.Graph,
 }
-_TABLES = ("plant", "agents", "events", "faults", "hosts")
+_TABLES = ("plant", "agents", "events", "faults", "channel", "hosts")
 
 
 def from_objects(graph: Any, states: Any, keys: dict[str, Any]) -> Scenario:
@@ -39,16 +39,18 @@ def from_objects(graph: Any, states: Any, keys: dict[str, Any]) -> Scenario:
         tables["graph"] |= plain_data(graph)
     elif hasattr(graph, "adjacency"):
         network = from_networkx(graph, options, notes.warnings.append)
-    elif (
-        isinstance(graph, list | tuple)
-        and all(len(edge) == 2 for edge in graph)
-        and options.format != "matrix"
-    ):
+    elif isinstance(graph, list | tuple) and _are_edges(graph) and options.format != "matrix":
         tables["graph"]["edges"] = plain_data(graph)
     else:
         array = graph if hasattr(graph, "toarray") else _array(graph)
         network = graph_in_array(array, options, notes.warnings.append)[0]
     return resolve(tables, str(name), Path(), notes, network)
+
+
+def _are_edges(rows: Any) -> bool:
+    """Rows of three numbers are read as a table, whose weights count with weights=True."""
+    lengths, named = {len(row) for row in rows}, any(isinstance(row[0], str) for row in rows)
+    return lengths <= {2, 3} and (lengths != {3} or named)
 
 
 def _states(states: Any) -> dict[str, Any]:

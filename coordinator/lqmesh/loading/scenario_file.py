@@ -21,6 +21,7 @@ from lqmesh.util.wording import suggestion
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.errors import InputError
 
+MAX_DELAY_STEPS = 10_000
 _TOML_HINTS = {
     "[“”‘’]": "use straight quotes",
     r"=\s*-?\d+,\d": "write decimals with a point",
@@ -129,9 +130,10 @@ def resolve(
     states = resolve_states(file.states, whole.ids, network.ids, folder, notes)
     ids = network.ids + [event.spawn for event in file.events if event.spawn]
     agents = by_agent(file.agents, "agents", ids)
-    for number, link in enumerate(file.faults.links if file.faults else [], 1):
-        if unknown := set(link.between).difference(ids):
-            raise unknown_agent(f"faults.links[{number}].between", min(unknown), ids)
+    for key in "faults", "channel":
+        for number, link in enumerate(getattr(getattr(file, key), "links", []), 1):
+            if unknown := set(link.between).difference(ids):
+                raise unknown_agent(f"{key}.links[{number}].between", min(unknown), ids)
     scenario = Scenario(
         name,
         file.control,
@@ -145,7 +147,9 @@ def resolve(
         file.plant,
         folder,
         notes,
+        file.channel,
     )
+    _check_links(scenario)
     _check_script(scenario)
     _check_models(scenario)
     _check_hosts(scenario)
@@ -160,6 +164,29 @@ def _check_models(scenario: Scenario) -> None:
         for tuning in scenario.timeline.tunings:
             models[tuning.life] = models[tuning.life].tuned(tuning.weights)
             check_model(models[tuning.life], scenario.states.shape[1], "a tune event")
+
+
+def _check_links(scenario: Scenario) -> None:
+    channel, network = scenario.channel_of(None), scenario.network
+    if channel and (delay := scenario.longest_delay) > MAX_DELAY_STEPS:
+        raise InputError(
+            f"channel.delay is {delay:,} periods, and the limit is {MAX_DELAY_STEPS:,}; "
+            "shorten it, or lengthen the period"
+        )
+    if scenario.control.averaging != "metropolis":
+        return
+    scripted = bool(scenario.events) and any(span.weights for span in scenario.timeline.spans)
+    conflicts = {
+        "graph.phases": network.phases,
+        "directed links": network.directed,
+        "weighted or one-way links": network.weights is not None or scripted,
+        "channel.range": channel and channel.positions,
+    }
+    for what in (what for what, applies in conflicts.items() if applies):
+        raise InputError(
+            f'averaging = "metropolis" does not go with {what}, since it sets equal weights both '
+            "ways from degrees that last; remove one of them"
+        )
 
 
 def _check_hosts(scenario: Scenario) -> None:

@@ -21,7 +21,7 @@ class Weights(NamedTuple):
 def uniform_weights(arcs: Arcs, diffusive: Any = False, used: Any = True) -> Weights:
     """Return the paper's weights, or for a `diffusive` agent the links' own.
 
-    `used` says, as [..., arc], which arcs carried a sample.
+    `used` multiplies the weights, as [..., arc]: it is 0 for an arc that does not count.
     """
     of_arc = (arcs.weights * used)[..., None]
     return Weights(of_arc, np.where(np.c_[diffusive], 1.0, 1 / (1 + arcs.total(of_arc))))

@@ -1,6 +1,6 @@
 """A graph as arrays, and its connected parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -47,7 +47,20 @@ def _labels(size: int, pairs: Ints) -> list[int]:
 class Network:
     ids: list[str]
     edges: Ints
-    """One row (i, j) with i < j for each edge, by position in `ids`."""
+    """One row (i, j) with i < j for each pair that is ever linked, by position in `ids`."""
+    weights: Floats | None = None
+    """[phase, edge, 0] is the weight that i gives j, and [phase, edge, 1] the one that j gives i.
+    None means that all are 1."""
+    directed: bool = False
+    phases: tuple[float, ...] = ()
+    """How long each phase lasts, in model seconds."""
+
+    @property
+    def edge_count(self) -> int:
+        """How many edges the user would count: in a directed graph, each direction is one."""
+        if self.weights is None or not self.directed:
+            return len(self.edges) * (1 + self.directed)
+        return int(self.weights.any(axis=0).sum())
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -68,15 +81,21 @@ class Arcs:
     weights: Floats
 
     @classmethod
-    def of(cls, size: int, pairs: ArrayLike) -> Self:
+    def of(cls, size: int, pairs: ArrayLike, weights: Any = 1.0) -> Self:
         """Make arcs from rows of (listener, source)."""
         listeners, sources = np.asarray(pairs, np.int64).reshape(-1, 2).T
         order = np.lexsort((sources, listeners))
-        return cls(size, listeners[order], sources[order], np.ones(len(order)))
+        return cls(size, listeners[order], sources[order], (np.ones(len(order)) * weights)[order])
 
     @classmethod
-    def both_ways(cls, size: int, edges: Ints) -> Self:
-        return cls.of(size, np.vstack([edges, edges[:, ::-1]]))
+    def both_ways(cls, size: int, edges: Ints, weights: Floats | None = None) -> Self:
+        """Make an arc each way for each edge, with weights [edge, 2] as in `Network`."""
+        pairs = np.vstack([edges, edges[:, ::-1]])
+        return cls.of(size, pairs, 1.0 if weights is None else weights.T.ravel())
+
+    def weighted(self, weights: Floats) -> Self:
+        """Return the arcs that count under other weights."""
+        return replace(self, weights=weights).where(weights > 0)
 
     def __len__(self) -> int:
         return len(self.listeners)

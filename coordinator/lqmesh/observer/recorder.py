@@ -3,13 +3,20 @@
 import json
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lqmesh.recording.format import FORMAT_VERSION, MAX_BLOCK_ROWS, Agent, Block, Journal
+from lqmesh.recording.format import (
+    FORMAT_VERSION,
+    MAX_BLOCK_ROWS,
+    Agent,
+    Block,
+    Journal,
+    link_columns,
+)
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh.results.verdict import ConsensusMonitor
@@ -39,6 +46,7 @@ class Progress:
     ending: str | None = None
     heard_s: float = 0.0
     extra_size: int = 0
+    links: list[Any] = field(default_factory=list)
 
 
 class Recorder:
@@ -71,8 +79,9 @@ class Recorder:
         recording = self.recording
         for incarnation, agent_id, address, about in recording.agents():
             self._add_progress(incarnation, agent_id, address, about["model"])
-        for incarnation, first_step, stop_step, position in recording.journals():
+        for incarnation, first_step, stop_step, position, links in recording.journals():
             agent = self.agents[incarnation]
+            agent.links = json.loads(links)
             agent.first_step, agent.stop_step, agent.position = first_step, stop_step, position
         for incarnation, _, stop, _ in recording.row_runs():
             self.agents[incarnation].next_step = max(self.agents[incarnation].next_step, stop)
@@ -114,6 +123,8 @@ class Recorder:
             return
         elif isinstance(record, wire.RowBatch):
             self._on_rows(incarnation, agent, record)
+        elif isinstance(record, wire.Links):
+            agent.links = record.links
         elif isinstance(record, wire.Notes):
             self.writer.add_stale((k, incarnation, j, used) for k, j, used in record.stale)
             for step, kind, detail in record.events:
@@ -146,6 +157,7 @@ class Recorder:
             detail = {"cause": "", "before": agent.model, "model": about["model"]} | gains
             self.writer.add_event(record.tuned_step, incarnation, "tuned", detail)
             agent.model = about["model"]
+        agent.links = record.links
         self.addresses.update(record.neighbors)
 
     @staticmethod
@@ -170,14 +182,13 @@ class Recorder:
             rows[:, 2 * size + 1 :],
         )
         states, references, lateness, extras = (column.tobytes() for column in columns)
-        data = states, references, lateness if self._paced else b"", extras
-        self.writer.add_block(
-            Block(first, incarnation, len(rows), json.dumps(batch.neighbors), *data)
-        )
+        neighbors, weights = link_columns(agent.links)
+        data = states, references, lateness if self._paced else b"", extras, weights
+        self.writer.add_block(Block(first, incarnation, len(rows), neighbors, *data))
         agent.first_step = first if agent.first_step is None else agent.first_step
         agent.next_step = first + len(rows)
         self._late_rows |= first < self._monitor.next_step
-        self.unmet.update(j for j in batch.neighbors if j not in self.agents)
+        self.unmet.update(j for j, *_ in agent.links if j not in self.agents)
 
     def _on_end(self, incarnation: int, agent: Progress, end: wire.End) -> None:
         agent.position, agent.stop_step = None, end.stop_step
@@ -211,7 +222,8 @@ class Recorder:
     def _commit_progress(self) -> None:
         changed = ((i, self.agents[i]) for i in self._changed)
         self.writer.set_journals(
-            Journal(i, a.first_step, a.stop_step, a.position) for i, a in changed
+            Journal(i, a.first_step, a.stop_step, a.position, json.dumps(a.links))
+            for i, a in changed
         )
         self._changed.clear()
         self.writer.commit()

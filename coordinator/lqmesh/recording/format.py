@@ -1,5 +1,6 @@
 """The tables of a recording. docs/recording.md explains each column."""
 
+import json
 from typing import Any, NamedTuple
 
 APPLICATION_ID = 0x4C514D48  # "LQMH"
@@ -14,7 +15,7 @@ CREATE TABLE agents (
 CREATE TABLE blocks (
     first_period INTEGER NOT NULL, incarnation INTEGER NOT NULL, row_count INTEGER NOT NULL,
     neighbors TEXT NOT NULL, states BLOB NOT NULL, refs BLOB NOT NULL, lateness BLOB NOT NULL,
-    extras BLOB NOT NULL, UNIQUE (first_period, incarnation)
+    extras BLOB NOT NULL, weights TEXT NOT NULL, UNIQUE (first_period, incarnation)
 );
 CREATE TABLE held (
     period INTEGER NOT NULL, incarnation INTEGER NOT NULL, neighbor INTEGER NOT NULL,
@@ -24,7 +25,8 @@ CREATE TABLE events (
     period INTEGER NOT NULL, incarnation INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL
 );
 CREATE TABLE journals (
-    incarnation INTEGER PRIMARY KEY, first_period INTEGER, stop_period INTEGER, position INTEGER
+    incarnation INTEGER PRIMARY KEY, first_period INTEGER, stop_period INTEGER, position INTEGER,
+    links TEXT NOT NULL
 );
 CREATE INDEX events_by_kind ON events (kind);
 """
@@ -41,6 +43,8 @@ class Block(NamedTuple):
     refs: bytes
     lateness: bytes = b""
     extras: bytes = b""
+    weights: str = ""
+    """JSON, with [hears, heard] for each neighbor; empty if all are plain."""
 
     @property
     def stop_step(self) -> int:
@@ -63,6 +67,15 @@ class Journal(NamedTuple):
     """The step after its last row, once that is known."""
     position: int | None
     """None once there is no more to read."""
+    links: str = "[]"
+    """JSON of the links that hold at that position."""
+
+
+def link_columns(links: list[Any]) -> tuple[str, str]:
+    """Return a block's `neighbors` and `weights`, from links of [incarnation, hears, heard]."""
+    weights = [[list(hears), list(heard)] for _, hears, heard in links]
+    plain = all(own == [[1], [1]] for own in weights)
+    return json.dumps([link[0] for link in links]), "" if plain else json.dumps(weights)
 
 
 class Event(NamedTuple):

@@ -4,14 +4,17 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import Any
 
 import numpy as np
 
+from lqmesh.network.channel import are_near, reaches
 from lqmesh.network.graph import Arcs
 from lqmesh.recording.format import Agent, Block
 from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.config import PLAIN, Channel, LinkWeights
+from lqmesh_agent.control.hearing import Phases, in_phase
 from lqmesh_agent.model import Model
 
 
@@ -22,7 +25,15 @@ class Segment:
     rows: slice
     columns: Ints
     arcs: Arcs
-    """Which column used which. The source is −1 for an agent with no rows in the window."""
+    """Which column had a link with which, each with its greatest weight of any phase. The source
+    is −1 for an agent with no rows in the window."""
+    weights: list[LinkWeights] | None = None
+    """Those of each arc, unless all are plain."""
+
+    @property
+    def batch_rows(self) -> int:
+        """How many rows to take at once, so that an array [row, arc] has a bounded size."""
+        return max(1, (1 << 19) // (1 + len(self.arcs)))
 
     @property
     def complete(self) -> bool:
@@ -68,7 +79,7 @@ class Window:
         extra_size = max((len(b.extras) // (8 * b.row_count) for b in blocks), default=0)
         sizes = shape[2], shape[2], 1, extra_size
         arrays = [np.full((*shape[:2], size), np.nan) for size in sizes]
-        self._runs: list[list[tuple[int, int, str]]] = [[] for _ in agents]
+        self._runs: list[list[tuple[int, int, str, str]]] = [[] for _ in agents]
         for block in blocks:
             self._add(block, steps.stop, arrays)
         self.states, self.references, lateness, self.extras = (array[:-1] for array in arrays)
@@ -80,15 +91,15 @@ class Window:
         high = min(block.stop_step, stop_step + 1)
         source = slice(low - block.first_step, high - block.first_step)
         start, stop = low - self.first_step, high - self.first_step
-        for target, data in zip(arrays, block[4:], strict=True):
+        for target, data in zip(arrays, block[4:8], strict=True):
             if data:
                 values = np.frombuffer(data, "<f8").reshape(block.row_count, -1)
                 target[start:stop, column, : values.shape[1]] = values[source]
         runs, stop = self._runs[column], min(stop, stop_step - self.first_step)
-        if runs and runs[-1][1:] == (start, block.neighbors):
+        if runs and runs[-1][1:] == (start, block.neighbors, block.weights):
             start = runs.pop()[0]
         if start < stop:
-            runs.append((start, stop, block.neighbors))
+            runs.append((start, stop, block.neighbors, block.weights))
 
     @cached_property
     def offsets(self) -> Floats:
@@ -125,22 +136,72 @@ class Window:
     def steps(self) -> Ints:
         return self.first_step + np.arange(len(self.states))
 
+    @cached_property
+    def channels(self) -> list[Channel | None]:
+        plain = (agent.about.get("channel") for agent in self.agents)
+        return [Channel.from_plain(own) if own else None for own in plain]
+
+    @cached_property
+    def position_sizes(self) -> Ints:
+        sizes = np.zeros(len(self.agents), np.int64)
+        for group in self.groups:
+            sizes[group.columns] = group.model.position_size(self.context.state_size)
+        return sizes
+
     def segments(self) -> Iterator[Segment]:
-        changes: dict[int, list[tuple[int, list[int] | None]]] = {}
+        changes: dict[int, list[tuple[int, list[tuple[int, LinkWeights]] | None]]] = {}
+        weighted = False
         for column, runs in enumerate(self._runs):
-            for start, stop, neighbors in runs:
-                used = [self.column.get(neighbor, -1) for neighbor in json.loads(neighbors)]
-                changes.setdefault(start, []).append((column, used))
+            for start, stop, neighbors, weights in runs:
+                sources = [self.column.get(neighbor, -1) for neighbor in json.loads(neighbors)]
+                own = (
+                    [LinkWeights.of(*w) for w in json.loads(weights)] if weights else repeat(PLAIN)
+                )
+                changes.setdefault(start, []).append(
+                    (column, sorted(zip(sources, own, strict=False)))
+                )
                 changes.setdefault(stop, []).append((column, None))
-        present: dict[int, list[int]] = {}
+                weighted |= bool(weights)
+        present: dict[int, list[tuple[int, LinkWeights]]] = {}
         for start, stop in pairwise(sorted(changes)):
-            for column, now_used in changes[start]:
-                if now_used is None:
+            for column, links in changes[start]:
+                if links is None:
                     del present[column]
                 else:
-                    present[column] = now_used
-            if present:
+                    present[column] = links
+            if columns := sorted(present):
+                pairs = [(i, j) for i in columns for j, _ in present[i]]
+                each = [own for i in columns for _, own in present[i]] if weighted else None
                 arcs = Arcs.of(
-                    len(self.agents), [(i, j) for i, used in present.items() for j in used]
+                    len(self.agents), pairs, [max(w.hears) for w in each] if each else 1.0
                 )
-                yield Segment(slice(start, stop), np.array(sorted(present)), arcs)
+                yield Segment(slice(start, stop), np.array(columns), arcs, each)
+
+    def phase_weights(self, segment: Segment, rows: slice) -> Floats:
+        """Return the weights [row, arc] of a segment, with one row if they never change."""
+        each = [own.hears for own in segment.weights or ()]
+        if (count := max(map(len, each), default=1)) == 1:
+            return segment.arcs.weights[None]
+        table = np.array([[in_phase(own, phase) for own in each] for phase in range(count)])
+        lengths: list[int] = max((agent.about.get("phases", []) for agent in self.agents), key=len)
+        return table[list(map(Phases(lengths).at, self.steps[rows].tolist()))]
+
+    def in_range(self, arcs: Arcs, rows: slice, heard: Floats | None = None) -> np.ndarray:
+        """Say, as [row, arc], which arcs were in range. `heard` replaces the sources' own states."""
+        if not any(channel and channel.positions for channel in self.channels):
+            return np.ones((1, len(arcs)), bool)
+        own = self.states[rows]
+        reach = reaches(arcs, [agent.id for agent in self.agents], self.channels)
+        heard = own[:, arcs.sources] if heard is None else heard
+        return are_near(own[:, arcs.listeners], heard, self.position_sizes[arcs.listeners], reach)
+
+    def graphs(self, segment: Segment, *, whole_cycle: bool = False) -> Iterator[Segment]:
+        """Split a segment wherever the arcs that count change, by their range or their phase."""
+        for first in range(segment.rows.start, segment.rows.stop, batch := segment.batch_rows):
+            rows, arcs = slice(first, min(first + batch, segment.rows.stop)), segment.arcs
+            weights = arcs.weights if whole_cycle else self.phase_weights(segment, rows)
+            weights = weights * self.in_range(arcs, rows)
+            cuts = 1 + np.flatnonzero((weights[1:] != weights[:-1]).any(axis=1))
+            for start, stop in pairwise([0, *cuts.tolist(), rows.stop - first]):
+                own = slice(first + start, first + stop)
+                yield Segment(own, segment.columns, arcs.weighted(weights[start]))

@@ -119,7 +119,9 @@ class Writer:
         self.connection.executemany("INSERT OR REPLACE INTO agents VALUES (?, ?, ?, ?)", rows)
 
     def set_journals(self, journals: Iterable[Journal]) -> None:
-        self.connection.executemany("INSERT OR REPLACE INTO journals VALUES (?, ?, ?, ?)", journals)
+        self.connection.executemany(
+            "INSERT OR REPLACE INTO journals VALUES (?, ?, ?, ?, ?)", journals
+        )
 
     def reopen(self) -> None:
         """Mark the recording as unfinished."""
@@ -130,7 +132,11 @@ class Writer:
 
     def add_block(self, block: Block) -> None:
         tail = self._tails.pop(block.incarnation, None)
-        if tail and (tail.stop_step, tail.neighbors) == (block.first_step, block.neighbors):
+        if (
+            tail
+            and tail.stop_step == block.first_step
+            and (tail.neighbors, tail.weights) == (block.neighbors, block.weights)
+        ):
             block = tail._replace(
                 row_count=tail.row_count + block.row_count,
                 states=tail.states + block.states,

@@ -28,7 +28,10 @@ def _window_costs(window: Window) -> Floats:
     after_s, weights = quadrature(context.period, max(paces, default=0.0))
     states, inputs = motion(window, after_s)
     states = states.swapaxes(1, 2) - window.offsets
-    totals, segments = np.zeros(len(COSTS)), list(window.segments())
+    totals, segments = (
+        np.zeros(len(COSTS)),
+        [graph for segment in window.segments() for graph in window.graphs(segment)],
+    )
     for group in window.groups:
         model = group.model
         own_inputs = group.of(inputs)[..., : model.input_size(context.state_size)]

@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
 from lqmesh.scenario.scenario import Scenario
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.events import ending_of
 from lqmesh_agent.model import DIFFUSIVE
 
 if TYPE_CHECKING:
@@ -25,19 +27,30 @@ def outcome_warnings(scenario: Scenario) -> list[str]:
     return [f"{text}; see `lqmesh analyze`" for name, text in _WARNINGS.items() if name in outcomes]
 
 
-def prediction(recording: Recording, *, brief: bool = False) -> "Analysis | None":
-    """Analyze the scenario that the recording holds. That loads no plugin and reads no file."""
+def recorded_scenario(recording: Recording) -> Scenario | None:
+    """Return the scenario that the recording holds. That loads no plugin and reads no file."""
     from lqmesh.loading.scenario_file import resolve
-    from lqmesh.theory.analysis import analyze
 
     tables = recording.meta("scenario")
-    if (
-        not tables
-        or recording.meta("centralized_gain")
-        or {"file", "positions"} & {*tables["graph"], *tables["states"]}
-    ):
+    if not tables or recording.meta("centralized_gain"):
+        return None
+    if {"file", "positions"} & {*tables["graph"], *tables["states"]}:
         return None
     try:
-        return analyze(resolve(tables, "recorded", recording.path.parent), brief=brief)
+        return resolve(tables, "recorded", recording.path.parent)
     except InputError:
         return None
+
+
+def prediction(recording: Recording, *, brief: bool = False) -> "Analysis | None":
+    from lqmesh.theory.analysis import analyze
+
+    scenario = recorded_scenario(recording)
+    return analyze(scenario, brief=brief) if scenario else None
+
+
+def first_change(events: list[Event]) -> int | None:
+    """Return the first step at which the agents, their links or their gains were changed."""
+    kinds = "joined", "linked", "unlinked", "reweighted", "evicted", "dropped", "absent", "tuned"
+    changes = (e for e in events if e.kind in kinds or ending_of(e.kind).departs)
+    return next((e.period for e in changes if e.period or e.kind not in ("joined", "linked")), None)

@@ -35,7 +35,8 @@ class ConsensusMonitor:
             for segment in window.segments():
                 end = window.first_step + segment.rows.stop
                 if segment.complete:
-                    findings += self._judge(window, segment)
+                    for graph in window.graphs(segment, whole_cycle=True):
+                        findings += self._judge(window, graph)
                 elif end > give_up_before:
                     self.next_step = max(self.next_step, give_up_before)
                     return findings

@@ -10,8 +10,8 @@ from lqmesh.recording.reader import WINDOW_VALUES, Recording
 from lqmesh.recording.window import Window
 from lqmesh.results.gaps import Gap, find_gaps, in_words
 from lqmesh.results.references import (
+    BuiltInReferences,
     Stale,
-    built_in_references,
     heard_samples,
     published_degrees,
 )
@@ -81,6 +81,8 @@ class _Verifier:
         self._recording = recording
         self._result = Verification(gaps=find_gaps(recording))
         self._individuals: dict[int, SimulatedDynamics] | None = {} if load_laws else None
+        after_gaps = {(gap.agent, gap.last_period + 1) for gap in self._result.gaps}
+        self._built_in = BuiltInReferences(recording.state_size, after_gaps)
         self._events = recording.events()
         self._skips = {
             (e.agent, e.period, e.detail["to"]) for e in self._events if e.kind == "skipped"
@@ -129,7 +131,7 @@ class _Verifier:
         """Return what each agent should have tracked."""
         references, degrees = np.full_like(window.states, np.nan), published_degrees(window)
         for heard in heard_samples(window, degrees, stale, start):
-            references[heard.rows] = built_in_references(window, degrees, heard)
+            references[heard.rows] = self._built_in.of(window, degrees, heard)
             if replay:
                 replay.advance(heard)
         for group in window.groups:

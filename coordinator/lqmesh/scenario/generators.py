@@ -1,6 +1,7 @@
 """Generated graphs, whose agents are "1" to "N"."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,39 @@ def numbered(size: int) -> list[str]:
 def generate(graph: schema.Graph) -> Network:
     kind = str(graph.kind)
     only_keys(
-        graph, "graph", f'kind = "{kind}"', ["kind", "size", "largest_part", *_KEYS.get(kind, [])]
+        graph,
+        "graph",
+        f'kind = "{kind}"',
+        [
+            "kind",
+            "size",
+            "largest_part",
+            "directed",
+            "weights",
+            *_KEYS.get(kind, []),
+            *["seed"] * (graph.weights is not None),
+        ],
     )
     if graph.size is None:
         raise InputError("graph.size is missing; add the number of agents")
     ids = numbered(graph.size)
+    if graph.directed and kind in ("regular", "small-world", "scale-free"):
+        raise InputError(f"a {kind} graph has no directions; remove graph.directed, or list edges")
     # A ring of one or two has a loop or a double edge, which its author did not write.
-    return simplify(ids, _edges(graph, graph.size), lambda warning: None)
+    network = simplify(ids, _edges(graph, graph.size), lambda _: None, directed=graph.directed)
+    if graph.weights is None:
+        return network
+    try:
+        low, high = map(schema.as_link_weight, schema.as_delay(graph.weights))
+    except ValueError:
+        raise InputError(
+            "graph.weights of a generated graph is a positive number, or [low, high]"
+        ) from None
+    drawn = np.random.default_rng(graph.seed).uniform(
+        low, high, (len(network.edges), 1 + graph.directed)
+    )
+    present = np.ones((1, len(drawn), 2)) if network.weights is None else network.weights
+    return replace(network, weights=present * drawn)
 
 
 def _edges(graph: schema.Graph, size: int) -> Ints:
@@ -54,7 +81,8 @@ def _edges(graph: schema.Graph, size: int) -> Ints:
             return np.column_stack([np.zeros_like(agents[1:]), agents[1:]])
         case "complete":
             check_edges(size * (size - 1) / 2)
-            return np.column_stack(np.triu_indices(size, 1))
+            pairs = np.column_stack(np.triu_indices(size, 1))
+            return np.vstack([pairs, pairs[:, ::-1]]) if graph.directed else pairs
         case "grid":
             rows = graph.rows or max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
             if size % rows:
@@ -62,8 +90,8 @@ def _edges(graph: schema.Graph, size: int) -> Ints:
                     f"graph.rows must divide graph.size, but {rows} does not divide {size}"
                 )
             cells = agents.reshape(rows, -1)
-            pairs = (cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])
-            return np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+            sides = (cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])
+            return np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in sides])
     return np.array(list(_random_graph(graph, size).edges), dtype=np.int64)
 
 
@@ -72,12 +100,12 @@ def _random_graph(graph: schema.Graph, size: int) -> Any:
 
     seed, chance = graph.seed, graph.probability
     if graph.kind == "tree":
-        return nx.random_labeled_tree(size, seed=seed)
+        return nx.bfs_tree(nx.random_labeled_tree(size, seed=seed), 0)
     if graph.kind == "random":
         # Twice the threshold of connectivity.
         chance = min(1.0, 2 * math.log(size + 1) / size) if chance is None else chance
         check_edges(chance * size * size / 2)
-        return nx.fast_gnp_random_graph(size, chance, seed)
+        return nx.fast_gnp_random_graph(size, chance, seed, graph.directed)
     degree = graph.degree or (2 if graph.kind == "scale-free" else 4)
     if degree >= size:
         raise InputError(f"graph.degree ({degree}) must be less than graph.size ({size})")

@@ -10,7 +10,6 @@ from lqmesh_agent.config import (
     AgentConfig,
     Faults,
     LinkFaults,
-    Neighbor,
     ScriptedEvent,
     Timing,
 )
@@ -43,6 +42,8 @@ def newcomer_template(scenario: Scenario, run: str) -> AgentConfig:
         *("", "", (0.0,) * scenario.states.shape[1], scenario.shared_model, timing),
         run=run,
         heal=settings.heal,
+        channel=scenario.channel_of(None),
+        phases=scenario.phases,
         faults=Faults(faults.seed, _link_faults(scenario, faults)) if faults else None,
     )
 
@@ -52,11 +53,11 @@ def agent_configs(
 ) -> dict[int, AgentConfig]:
     template = newcomer_template(scenario, run)
     timeline = scenario.timeline
-    schedules = timeline.schedules(scenario.last_step)
+    neighbors = timeline.neighbors(addresses)
     # Healing can make a neighbor of anyone, and a partition must hold against that too.
     everyone = range(len(timeline.lives))
     events = timeline.scripts(
-        _pace(scenario), lambda i: everyone if template.heal else schedules[i]
+        _pace(scenario), lambda i: everyone if template.heal else neighbors[i]
     )
     configs = {}
     for i, life in launched_lives(scenario).items():
@@ -66,7 +67,8 @@ def agent_configs(
             address=addresses[i],
             state=life.state,
             model=scenario.models[i],
-            neighbors=tuple(Neighbor(addresses[j], tuple(w)) for j, w in schedules[i].items()),
+            neighbors=tuple(neighbors[i].values()),
+            channel=scenario.channel_of(life.id),
             first_step=life.first,
             events=tuple(events[i]),
             faults=_faults(scenario, template.faults, life.id, events[i]),

@@ -1,19 +1,30 @@
 """A checked scenario, with every file read and every random choice made."""
 
+from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Notes
+from lqmesh.scenario.edges import edge_lists
 from lqmesh.scenario.models import Keys, build_model, merged
 from lqmesh.scenario.script import play
 from lqmesh.scenario.timeline import Life, Timeline, boundary
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.config import NEVER
+from lqmesh_agent.config import NEVER, Channel, LinkChannel
+from lqmesh_agent.control.channel import in_range
 from lqmesh_agent.model import Model
+
+
+def link_channel(table: schema.LinkChannel, period: float) -> LinkChannel:
+    least, most = (boundary(seconds, period) for seconds in table.delay)
+    return LinkChannel(least, most, table.loss, table.noise, table.range)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +41,7 @@ class Scenario:
     plant: schema.Plant | None
     folder: Path
     notes: Notes
+    channel: schema.Channel | None = None
 
     @property
     def periods(self) -> int | None:
@@ -48,6 +60,53 @@ class Scenario:
     @cached_property
     def timeline(self) -> Timeline:
         return play(self.network, self.states, self.events, self.control.period, self.run.heal)
+
+    @cached_property
+    def phases(self) -> tuple[int, ...]:
+        """How many steps each phase of the graph lasts."""
+        return tuple(boundary(seconds, self.control.period) for seconds in self.network.phases)
+
+    @cached_property
+    def _channels(self) -> dict[str | None, Channel]:
+        if (table := self.channel) is None:
+            return {}
+
+        in_steps = partial(link_channel, period=self.control.period)
+        by_listener: dict[str | None, dict[str, LinkChannel]] = defaultdict(dict, {None: {}})
+        for link in table.links:
+            given = {key: getattr(link, key) for key in link.model_fields_set - {"between"}}
+            one, other = link.between
+            by_listener[one][other] = by_listener[other][one] = in_steps(
+                table.model_copy(update=given)
+            )
+        ranged = any(own.range for own in (table, *table.links))
+        return {
+            i: Channel(table.seed, in_steps(table), own, ranged) for i, own in by_listener.items()
+        }
+
+    def channel_of(self, listener: str | None) -> Channel | None:
+        """Return an agent's share of the channel, or with None that of any newcomer."""
+        return self._channels.get(listener, self._channels.get(None))
+
+    @property
+    def link_channels(self) -> set[LinkChannel]:
+        return {
+            x for own in self._channels.values() for x in (own.default, *own.by_sender.values())
+        }
+
+    @property
+    def longest_delay(self) -> int:
+        return max((own.most_delay for own in self.link_channels), default=0)
+
+    def reaches(self, one: str, state: ArrayLike, other: str, other_state: ArrayLike) -> bool:
+        """Say whether two agents with these states are within the channel's range."""
+        channel = self.channel_of(one)
+        if channel is None or (reach := channel.of(other).range) is None:
+            return True
+        apart = np.ravel(np.subtract(state, other_state))
+        return bool(
+            in_range(np.sum(apart[: self.shared_model.position_size(len(apart))] ** 2), reach)
+        )
 
     def keys_of(self, agent_id: str | None) -> Keys:
         """Return the keys that describe one agent's control, the shared ones included."""
@@ -96,18 +155,20 @@ class Scenario:
 
     def resolved(self) -> dict[str, Any]:
         """Return the tables of a scenario file that means the same and needs no data file."""
-        ids = self.network.ids
+        network, lists = self.network, edge_lists(self.network)
+        graph: dict[str, Any] = {"nodes": network.ids, "edges": lists[0]}
+        if network.phases:
+            del graph["edges"]
+            phases = zip(network.phases, lists, strict=True)
+            graph["phases"] = [{"duration": seconds, "edges": edges} for seconds, edges in phases]
         tables = {
             "control": self.control.given(),
             "run": self.run.model_dump(exclude_none=True, warnings=False),
-            "graph": {
-                "nodes": ids,
-                "edges": [[ids[a], ids[b]] for a, b in self.network.edges.tolist()],
-            },
+            "graph": graph | ({"directed": True} if network.directed else {}),
             "states": {"values": self.states.tolist()},
             "agents": {agent_id: agent.given() for agent_id, agent in self.agents.items()},
             "hosts": {name: host.given() for name, host in self.hosts.items()},
             "events": [event.given() for event in self.events],
         }
-        optional = {"faults": self.faults, "plant": self.plant}
+        optional = {"faults": self.faults, "plant": self.plant, "channel": self.channel}
         return tables | {name: table.given() for name, table in optional.items() if table}

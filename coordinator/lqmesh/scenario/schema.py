@@ -17,6 +17,8 @@ from pydantic import (
 from lqmesh_agent.messages.wire import MAX_MAGNITUDE, MAX_STATE_SIZE, MAX_TEXT_LENGTH
 from lqmesh_agent.model import WEIGHTS
 
+MAX_LINK_WEIGHT = 1e12
+
 
 def as_id(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | str):
@@ -69,6 +71,32 @@ def as_speed(value: Any) -> float | Literal["max"]:
     return float(value)
 
 
+def as_edge(value: Any) -> tuple[str, str] | tuple[str, str, float]:
+    if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+        raise ValueError("must have 2 items, the ids, and may have a weight as its third")
+    ends = as_id(value[0]), as_id(value[1])
+    return ends if len(value) == 2 else (*ends, as_link_weight(value[2]))
+
+
+def as_link_weight(value: Any) -> float:
+    if not (_is_number(value) and 0 < value <= MAX_LINK_WEIGHT):
+        raise ValueError(f"must have a positive weight of at most {MAX_LINK_WEIGHT:g}")
+    return float(value)
+
+
+def as_neighbor(value: Any) -> str | tuple[str, float]:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return as_id(value[0]), as_link_weight(value[1])
+    return as_id(value)
+
+
+def as_delay(value: Any) -> tuple[float, float]:
+    ends = value if isinstance(value, list | tuple) else [value, value]
+    if len(ends) != 2 or not all(map(_is_number, ends)) or not 0 <= ends[0] <= ends[1] < math.inf:
+        raise ValueError("must be seconds from 0 on, or [low, high]")
+    return float(ends[0]), float(ends[1])
+
+
 def as_column(value: Any) -> str | int:
     if isinstance(value, str) or (type(value) is int and value > 0):
         return value
@@ -100,6 +128,12 @@ Matrix = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_matrix), _MA
 Weight = Annotated[tuple[tuple[float, ...], ...], PlainValidator(as_weight), _MATRIX]
 Column = Annotated[str | int, PlainValidator(as_column), _accepts({"type": "string"}, _NUMBER)]
 Pair = Annotated[list[Id], Field(min_length=2, max_length=2)]
+_LIST = {"type": "array"}
+Edge = Annotated[tuple[Any, ...], PlainValidator(as_edge), _accepts(_LIST)]
+Neighbors = list[
+    Annotated[Any, PlainValidator(as_neighbor), _accepts({"type": "string"}, _NUMBER, _LIST)]
+]
+Delay = Annotated[tuple[float, float], PlainValidator(as_delay), _accepts(_NUMBER, _LIST)]
 Finite = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE, allow_inf_nan=False)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE, allow_inf_nan=False)]
@@ -220,6 +254,11 @@ class Source(Table):
     variable: str | None = Field(None, description="The array in a .mat or .npz file.")
 
 
+class Phase(Table):
+    duration: Positive = Field(description="Model seconds for which these edges count.")
+    edges: list[Edge]
+
+
 class Graph(Source):
     kind: GraphKind | None = Field(None, description="A generated graph.")
     size: Count | None = Field(None, description='The number of agents, named "1" to "N".')
@@ -227,7 +266,15 @@ class Graph(Source):
     degree: Count | None = Field(None, description="Links per agent, for random kinds.")
     probability: Chance | None = Field(None, description="Chance of a link, or of its rewiring.")
     seed: Seed = Field(0, description="Seed of a random kind.")
-    edges: list[Pair] | None = Field(None, description="Inline edges.")
+    edges: list[Edge] | None = Field(None, description="Inline edges: [A, B], or [A, B, weight].")
+    phases: list[Phase] | None = Field(None, description="Sets of edges that take turns.")
+    directed: bool = Field(False, description="An edge [A, B] means that B hears A.")
+    weights: Any = Field(
+        None, description="Of a file: true, or a name. Generated: w or [low, high]."
+    )
+    arrows: Literal["row-to-column", "column-to-row"] | None = Field(
+        None, description="Who hears whom in a directed matrix."
+    )
     nodes: list[Id] | None = Field(None, description="The agents of inline edges, in order.")
     format: Literal["edges", "matrix"] | None = Field(None, description="What a table holds.")
     node_id: str | None = Field(None, description="The node attribute that names the agents.")
@@ -268,11 +315,17 @@ class Event(Weights):
     at: Seconds = Field(description="Model time; the event acts at the next boundary.")
     kill: Id | None = None
     leave: Id | None = None
-    link: Pair | None = None
+    link: Edge | None = None
+    weight: Positive | None = Field(None, le=MAX_LINK_WEIGHT, description="Of the new links.")
+    directed: bool | None = Field(
+        None, description="Whether it is one way; as the graph by default."
+    )
     unlink: Pair | None = None
     spawn: Id | None = None
     state: State | None = None
-    neighbors: list[Id] | None = None
+    neighbors: Neighbors | None = Field(None, description="Each an id, or [id, weight].")
+    hears: Neighbors | None = Field(None, description="Agents that only the newcomer listens to.")
+    heard_by: Neighbors | None = Field(None, description="Agents that only listen to it.")
     tune: Id | None = Field(None, description="An agent that takes this event's weights.")
     pause: Id | None = None
     partition: list[Id] | None = Field(None, description="Agents to cut off from all others.")
@@ -295,6 +348,22 @@ class Faults(LinkFaults):
     links: list[OneLinkFaults] = []
 
 
+class LinkChannel(Table):
+    delay: Delay = Field((0.0, 0.0), description="Model seconds, or [low, high].")
+    loss: Chance = Field(0.0, description="Chance that a message is lost.")
+    noise: Seconds = Field(0.0, description="Standard deviation added to each number.")
+    range: Positive | None = Field(None, description="A link counts only within this distance.")
+
+
+class OneLinkChannel(LinkChannel):
+    between: Pair
+
+
+class Channel(LinkChannel):
+    seed: Seed = 0
+    links: list[OneLinkChannel] = []
+
+
 class ScenarioFile(Table):
     control: Control
     run: Run = Field(default_factory=lambda: Run.model_validate({}))
@@ -305,3 +374,4 @@ class ScenarioFile(Table):
     hosts: dict[str, Host] = {}
     events: list[Event] = []
     faults: Faults | None = None
+    channel: Channel | None = None

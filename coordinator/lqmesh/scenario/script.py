@@ -8,18 +8,21 @@ from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import check_size, exactly_one, only_keys, unknown_agent
 from lqmesh.scenario.timeline import Disturbance, Life, Span, Timeline, Tuning, boundary
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.config import LinkWeights
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.links import healing
 from lqmesh_agent.model import WEIGHTS
 
 _EXTRA_KEYS = {
-    "spawn": ["state", "neighbors"],
+    "link": ["weight", "directed"],
+    "unlink": ["directed"],
+    "spawn": ["state", "neighbors", "hears", "heard_by", "weight"],
     "pause": ["duration"],
     "partition": ["duration"],
     "tune": list(WEIGHTS),
 }
 
-_ACTIONS = ("kill", "leave", "link", "unlink", *_EXTRA_KEYS)
+_ACTIONS = ("kill", "leave", *_EXTRA_KEYS)
 
 
 def play(
@@ -32,16 +35,34 @@ def play(
         ],
         [Span(one, other) for one, other in network.edges.tolist()],
     )
+    if network.weights is not None:
+        for span, own in zip(
+            timeline.spans, network.weights.transpose(1, 2, 0).tolist(), strict=True
+        ):
+            span.weights = ((0, LinkWeights.of(*own)),)
     if events:
-        builder = TimelineBuilder(timeline)
+        builder = TimelineBuilder(timeline, network.directed)
         in_order = sorted(enumerate(events, 1), key=lambda numbered: numbered[1].at)
         for k, group in groupby(in_order, lambda numbered: boundary(numbered[1].at, period)):
             builder.add_step(k, list(group), heal)
     return timeline
 
 
+def newcomer_links(event: schema.Event) -> dict[str, tuple[str, LinkWeights]]:
+    """Return, by each neighbor's id, the key that names it and the newcomer's weights."""
+    links: dict[str, tuple[str, LinkWeights]] = {}
+    for key in "neighbors", "hears", "heard_by":
+        for item in getattr(event, key) or []:
+            name, weight = (item, event.weight or 1.0) if isinstance(item, str) else item
+            hears, heard = links.get(name, (key, LinkWeights((0.0,), (0.0,))))[1]
+            own = hears if key == "heard_by" else (weight,), heard if key == "hears" else (weight,)
+            links[name] = key, LinkWeights(*own)
+    return links
+
+
 class TimelineBuilder:
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, directed: bool) -> None:
+        self._directed = directed
         self._timeline = timeline
         self._lives = timeline.lives
         self._alive = {life.id: i for i, life in enumerate(timeline.lives)}
@@ -64,9 +85,8 @@ class TimelineBuilder:
         if action == "spawn":
             self._spawn(k, key, event)
             return
-        lives = [
-            self._find(where, name) for name in (value if isinstance(value, list) else [value])
-        ]
+        names = value[:2] if action == "link" else value if isinstance(value, list) else [value]
+        lives = [self._find(where, name) for name in names]
         if action == "kill" or action == "leave":
             life = self._lives[self._alive.pop(value)]
             life.stop, life.ending = k, action
@@ -81,7 +101,9 @@ class TimelineBuilder:
                 raise InputError(f"{key} gives no weight; add one of {', '.join(WEIGHTS)}")
             self._timeline.tunings.append(Tuning(k, lives[0], weights))
         else:
-            self._rewire(k, where, action, *lives)
+            weight = (*value, event.weight or 1.0)[2] if action == "link" else 0.0
+            directed = self._directed if event.directed is None else event.directed
+            self._rewire(k, where, lives[0], lives[1], weight, directed)
 
     def _find(self, key: str, agent_id: str) -> int:
         if agent_id not in self._alive:
@@ -95,25 +117,40 @@ class TimelineBuilder:
         if event.state is None:
             raise InputError(f"{key}.state is missing; give the newcomer's state")
         check_size(f"{key}.state", event.state, len(self._lives[0].state))
-        neighbors = {self._find(f"{key}.neighbors", name) for name in event.neighbors or []}
+        links = {
+            self._find(f"{key}.{name}", i): own for i, (name, own) in newcomer_links(event).items()
+        }
         self._alive[agent_id] = newcomer = len(self._lives)
         self._lives.append(Life(agent_id, event.state, first=k))
         self._links.append({})
-        for neighbor in sorted(neighbors):
-            self._link(k, neighbor, newcomer)
+        for neighbor, weights in sorted(links.items()):
+            self._link(k, newcomer, neighbor)
+            self._weigh(k, newcomer, neighbor, weights)
 
-    def _rewire(self, k: int, where: str, action: str, one: int, other: int) -> None:
-        names = f"{self._lives[one].id!r} and {self._lives[other].id!r}"
-        if one == other:
+    def _rewire(
+        self, k: int, where: str, source: int, listener: int, weight: float, directed: bool
+    ) -> None:
+        """Give a link, or one direction of it, a new weight. A weight of 0 cuts it."""
+        names = f"{self._lives[source].id!r} and {self._lives[listener].id!r}"
+        if source == listener:
             raise InputError(f"{where} needs two different agents")
-        if (action == "link") == (other in self._links[one]):
-            state = "already" if action == "link" else "not"
-            raise InputError(f"{where}: {names} are {state} linked then; remove the event")
-        if action == "link":
-            self._link(k, one, other)
+        span = self._links[listener].get(source)
+        old = span.weights_at(k, listener) if span else LinkWeights((0.0,), (0.0,))
+        new = LinkWeights((weight,), old.heard if directed else (weight,))
+        if new == old:
+            state = ("already" if weight else "not") + " linked" + " that way" * directed
+            raise InputError(f"{where}: {names} are {state} then; remove the event")
+        if any(new.hears + new.heard):
+            self._link(k, listener, source)
+            self._weigh(k, listener, source, new)
         else:
-            self._links[one].pop(other).stop = k
-            del self._links[other][one]
+            self._links[listener].pop(source).stop = k
+            del self._links[source][listener]
+
+    def _weigh(self, k: int, own: int, other: int, weights: LinkWeights) -> None:
+        span = self._links[own][other]
+        if weights != span.weights_at(k, own):
+            span.weights += ((k, weights if own == span.one else weights.reversed),)
 
     def _link(self, k: int, one: int, other: int, healed: bool = False) -> None:
         if one != other and other not in self._links[one]:

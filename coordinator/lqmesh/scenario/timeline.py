@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqmesh_agent.arrays import Ints
-from lqmesh_agent.config import NEVER, EventAction, ScriptedEvent, StepRange
+from lqmesh_agent.config import (
+    NEVER,
+    PLAIN,
+    EventAction,
+    LinkWeights,
+    Neighbor,
+    ScriptedEvent,
+)
+from lqmesh_agent.events import weights_detail
 
 Scripts = dict[int, list[ScriptedEvent]]
 
@@ -40,6 +48,12 @@ class Span:
     start: int = 0
     stop: int = NEVER
     healed: bool = False
+    weights: tuple[tuple[int, LinkWeights], ...] = ()
+    """Its weights as `one` has them, each from a step on. Before the first they are plain."""
+
+    def weights_at(self, step: int, life: int) -> LinkWeights:
+        weights = next((own for k, own in reversed(self.weights) if k <= step), PLAIN)
+        return weights if life == self.one else weights.reversed
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,8 @@ class Change(NamedTuple):
     step: int
     alive: np.ndarray
     edges: Ints
+    weights: dict[int, LinkWeights]
+    """By row of `edges` and as its first life has them, those that are not plain."""
     tunings: list[Tuning]
     events: list[tuple[int, str, dict[str, Any]]]
     """Each is (life, kind, detail)."""
@@ -81,6 +97,8 @@ class Timeline:
         spans = np.array([(s.one, s.other, s.start, s.stop) for s in self.spans], np.int64)
         ends, times = np.hsplit(spans.reshape(-1, 4), 2)
         steps = {0, *np.unique(ages).tolist(), *np.unique(times).tolist()}
+        weighted = [i for i, span in enumerate(self.spans) if span.weights]
+        steps |= {k for i in weighted for k, _ in self.spans[i].weights}
         was_alive = was_linked = None
         for k in sorted(k for k in steps | {t.step for t in self.tunings} if k <= last):
             alive = (ages[:, 0] <= k) & (k < ages[:, 1])
@@ -93,7 +111,17 @@ class Timeline:
                 span = self.spans[i]
                 pairs = (span.one, span.other), (span.other, span.one)
                 events += [(a, *self._link_event(k, span, b)) for a, b in pairs if alive[a]]
-            yield Change(k, alive, ends[linked], [t for t in self.tunings if t.step == k], events)
+            rows, weights = np.cumsum(linked) - 1, {}
+            for i in (i for i in weighted if linked[i]):
+                span = self.spans[i]
+                weights[int(rows[i])] = now = span.weights_at(k, span.one)
+                if span.start < k < last and now != span.weights_at(k - 1, span.one):
+                    for a, b in (span.one, span.other), (span.other, span.one):
+                        detail = {"peer": self.lives[b].id} | weights_detail(span.weights_at(k, a))
+                        events.append((a, "reweighted", detail))
+            yield Change(
+                k, alive, ends[linked], weights, [t for t in self.tunings if t.step == k], events
+            )
             was_alive, was_linked = alive, linked
 
     def _link_event(self, k: int, span: Span, other: int) -> tuple[str, dict[str, Any]]:
@@ -104,20 +132,29 @@ class Timeline:
             kind, cause = "unlinked", "script" if span.stop == k else "left"
         else:
             kind, cause = "evicted", "closed"
-        return kind, {"peer": peer.id, "cause": cause}
+        own = span.weights_at(k, span.one + span.other - other) if kind == "linked" else PLAIN
+        return kind, {"peer": peer.id, "cause": cause} | weights_detail(own)
 
-    def schedules(self, last: int) -> dict[int, dict[int, list[StepRange]]]:
-        """Return the steps at which each life is told to count each neighbor."""
-        schedules: dict[int, dict[int, list[StepRange]]] = defaultdict(lambda: defaultdict(list))
+    def neighbors(self, addresses: dict[int, str]) -> dict[int, dict[int, Neighbor]]:
+        """Return what each life with an address is told of each of its neighbors."""
+        told: dict[int, dict[int, Neighbor]] = defaultdict(dict)
         for span in self.spans:
-            one, other = self.lives[span.one], self.lives[span.other]
-            # Agents make healed links themselves; an empty range only tells them when one is cut.
-            start = span.stop if span.healed else span.start
-            used = span.start < min(span.stop, one.stop, other.stop)
-            if used and start < NEVER and max(one.first, other.first) <= last:
-                schedules[span.one][span.other].append((start, span.stop))
-                schedules[span.other][span.one].append((start, span.stop))
-        return schedules
+            used = span.start < min(
+                span.stop, self.lives[span.one].stop, self.lives[span.other].stop
+            )
+            # Agents make healed links themselves, and are only told when one is changed or cut.
+            start = min([span.stop, *(k for k, _ in span.weights)]) if span.healed else span.start
+            if not (used and start < NEVER and span.one in addresses and span.other in addresses):
+                continue
+            for own, other in (span.one, span.other), (span.other, span.one):
+                known = told[own].get(other, Neighbor(addresses[other], ()))
+                steps = sorted({start, *(k for k, _ in span.weights)})
+                changes = tuple(
+                    (k, span.weights_at(k, own)) for k in steps if known.weights or span.weights
+                )
+                schedule = (*known.schedule, (start, span.stop))
+                told[own][other] = Neighbor(known.address, schedule, known.weights + changes)
+        return told
 
     def scripts(self, speed: float, reach: Callable[[int], Iterable[int]]) -> Scripts:
         """Return each life's own events. `reach` gives the lives that one may ever link with."""

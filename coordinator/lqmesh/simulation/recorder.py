@@ -1,18 +1,18 @@
 """Write a simulation's rows and events as the observer of a run would."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block, Journal
+from lqmesh.recording.format import MAX_BLOCK_ROWS, Agent, Block, Journal, link_columns
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
 from lqmesh.results.verdict import ConsensusMonitor
-from lqmesh.scenario.timeline import Life
+from lqmesh.scenario.plan import launched_lives
+from lqmesh.scenario.scenario import Scenario
 from lqmesh.simulation.stepper import Stepper, StepRows
-from lqmesh_agent.config import NEVER
+from lqmesh_agent.config import NEVER, network_detail
 from lqmesh_agent.control.laws import describe
 
 BUFFERED_VALUES = 1 << 23
@@ -21,16 +21,23 @@ BUFFERED_VALUES = 1 << 23
 class SimulationRecorder:
     """A life's number in the timeline, from 1, stands for its incarnation."""
 
-    def __init__(self, path: Path, stepper: Stepper, lives: dict[int, Life]) -> None:
+    def __init__(self, path: Path, stepper: Stepper, scenario: Scenario) -> None:
         self._path = path
-        self._lives = lives
+        self._lives = lives = launched_lives(scenario)
         self._stepper = stepper
         self._writer = Writer(path)
         self._rows: list[StepRows] = []
         self._first_step = 0
         about = {model: describe(model) for model in set(stepper.models)}
         self._writer.add_agents(
-            Agent(i + 1, life.id, "", about[stepper.models[i]]) for i, life in lives.items()
+            Agent(
+                i + 1,
+                life.id,
+                "",
+                about[stepper.models[i]]
+                | network_detail(scenario.channel_of(life.id), scenario.phases),
+            )
+            for i, life in lives.items()
         )
 
     def event(self, step: int, life: int, kind: str, **detail: Any) -> None:
@@ -50,9 +57,11 @@ class SimulationRecorder:
             np.stack(a, axis=1).astype("<f8") for a in zip(*self._rows, strict=True)
         )
         for i in np.flatnonzero(stepper.alive).tolist():
-            neighbors = json.dumps((stepper.arcs.sources[stepper.arcs.heard_by(i)] + 1).tolist())
+            neighbors, weights = link_columns(
+                [[c.incarnation, *c.weights] for c in stepper.links.contacts(i)]
+            )
             own_extras = extras[i, :, : stepper.models[i].layout(states.shape[2]).extra_size]
-            data = states[i].tobytes(), references[i].tobytes(), b"", own_extras.tobytes()
+            data = states[i].tobytes(), references[i].tobytes(), b"", own_extras.tobytes(), weights
             self._writer.add_block(Block(self._first_step, i + 1, count, neighbors, *data))
         self._writer.commit()
         self._first_step += count

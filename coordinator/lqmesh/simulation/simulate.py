@@ -12,7 +12,6 @@ import numpy as np
 from lqmesh.network.agreement import consensus_step, disagreement
 from lqmesh.recording import writer
 from lqmesh.results.summary import FinalStates, Summary, consult_recording, summarize
-from lqmesh.scenario.plan import launched_lives
 from lqmesh.scenario.scenario import Scenario
 from lqmesh.scenario.timeline import Change
 from lqmesh.simulation.recorder import SimulationRecorder
@@ -48,9 +47,7 @@ def simulate(
             if out:
                 meta = scenario.recording_meta() | {"speed": None, "centralized_gain": gain}
                 writer.NewRecording(out, meta, force=force, size=scenario.recording_bytes).keep()
-                recorder = stack.enter_context(
-                    closing(SimulationRecorder(out, stepper, launched_lives(scenario)))
-                )
+                recorder = stack.enter_context(closing(SimulationRecorder(out, stepper, scenario)))
             origin_s, simulation = monotonic(), Simulation(scenario, stepper, recorder)
             simulation.run(scenario.periods)
     except sqlite3.Error as error:
@@ -66,9 +63,13 @@ def simulate(
 
 
 def _centralized_gain(scenario: Scenario, cost: str) -> float:
-    if scenario.events or not all(model.is_papers for model in set(scenario.models)):
+    if (
+        scenario.events
+        or scenario.channel
+        or not all(model.is_papers for model in set(scenario.models))
+    ):
         raise InputError(
-            "the centralized law is for plain integrators on a fixed graph; remove the events and other models"
+            "the centralized law is for plain integrators on a fixed graph; remove the events, the channel and other models"
         )
     analysis = analyze(scenario)
     if cost not in analysis.costs or analysis.spectrum_G is None:
@@ -124,7 +125,7 @@ class Simulation:
             stepper.tune(tuning.life, tuning.weights)
             after = describe(stepper.models[tuning.life])
             self._event(tuning.life, "tuned", cause="script", before=before, **after)
-        stepper.rewire(change.alive, change.edges)
+        stepper.rewire(change)
 
     def _event(self, life: int, kind: str, **detail: Any) -> None:
         if self._recorder:
@@ -137,7 +138,9 @@ class Simulation:
             [lives[i].id for i in alive],
             stepper.states[alive],
             stepper.offsets[alive],
-            (np.cumsum(stepper.alive) - 1)[stepper.arcs.pairs],
+            (np.cumsum(stepper.alive) - 1)[
+                stepper.links.arcs.pairs[stepper.links.near(stepper.states)]
+            ],
             {describe(model).get("gain") for model in {stepper.models[i] for i in alive}},
         )
         counts = {"evictions": self._evictions}

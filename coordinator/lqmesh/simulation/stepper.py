@@ -9,12 +9,15 @@ import numpy as np
 from lqmesh.network import averaging
 from lqmesh.network.centralized import CentralizedLoop
 from lqmesh.network.graph import Arcs
+from lqmesh.scenario.plan import newcomer_template
 from lqmesh.scenario.scenario import Scenario
-from lqmesh_agent.arrays import Floats, Ints
+from lqmesh.scenario.timeline import Change
+from lqmesh.simulation.links import Links
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control.closed_loop import closed_loop_of
 from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged, PlantFailure
 from lqmesh_agent.dynamics.simulated import SimulatedDynamics
-from lqmesh_agent.model import DIFFUSIVE, Model
+from lqmesh_agent.model import Model
 
 
 class StepRows(NamedTuple):
@@ -37,13 +40,21 @@ class Stepper:
         size = self.states.shape[1]
         self.offsets = np.array([model.offset or (0.0,) * size for model in self.models])
         self.failures: dict[int, PlantFailure] = {}
-        self._ids = [life.id for life in lives]
-        self._diffusive = np.array([model.law == DIFFUSIVE for model in self.models])
-        self._layout = Model(averaging=scenario.control.averaging).layout(size)
+        self.links = Links(scenario)
+        template = newcomer_template(scenario, "")
+        self._layout = replace(template, model=Model(averaging=scenario.control.averaging)).layout
         self._extra_size = max(model.layout(size).extra_size for model in simulated.values())
         self._previous_degrees = np.full(len(lives), np.nan)
         self._individuals = {
-            i: SimulatedDynamics(model, lives[i].state, self._period)
+            i: SimulatedDynamics(
+                replace(
+                    template,
+                    id=lives[i].id,
+                    state=lives[i].state,
+                    model=model,
+                    channel=scenario.channel_of(lives[i].id),
+                )
+            )
             for i, model in enumerate(self.models)
             if model.waypoints or model.has_own_law or model.kind == "unicycle"
         }
@@ -53,9 +64,9 @@ class Stepper:
         if life in self._individuals:
             self._individuals[life].tune(weights)
 
-    def rewire(self, alive: np.ndarray, edges: Ints) -> None:
-        self.alive, self.arcs = alive, Arcs.both_ways(len(alive), edges)
-        self._uniform_weights = averaging.uniform_weights(self.arcs, self._diffusive)
+    def rewire(self, change: Change) -> None:
+        self.alive = alive = change.alive
+        self.links.rewire(change)
         # Agents mostly share one model object, and grouping by identity spares hashing each.
         by_identity: dict[int, list[int]] = defaultdict(list)
         for i in np.flatnonzero(alive).tolist():
@@ -68,7 +79,7 @@ class Stepper:
 
     def boundary(self, k: int, *, last: bool) -> StepRows:
         """Return the rows of boundary k, and step on from it unless it is the last."""
-        degrees, previous = self.arcs.degrees, self._previous_degrees
+        degrees, previous = self.links.arcs.degrees, self._previous_degrees
         published = np.where(np.isnan(previous), degrees, previous)
         self._previous_degrees = np.where(self.alive, degrees, np.nan)
         individuals = {i: own for i, own in self._individuals.items() if self.alive[i]}
@@ -80,26 +91,24 @@ class Stepper:
         if self._layout.has_degree:
             extras[:, self._layout.degree] = published
         if not last:
-            self._step(rows, published, individuals)
+            self._step(k, rows, published, individuals)
         for i, dynamics in individuals.items():
             extras[i, : len(dynamics.extras or ())] = dynamics.extras
         return rows
 
     def _step(
-        self, rows: StepRows, degrees: Floats, individuals: dict[int, SimulatedDynamics]
+        self, k: int, rows: StepRows, degrees: Floats, individuals: dict[int, SimulatedDynamics]
     ) -> None:
-        arcs, sent, weights = self.arcs, self.states - self.offsets, self._uniform_weights
-        heard = sent.take(arcs.sources, axis=0)
-        if self._layout.has_degree:
-            weights = averaging.metropolis_weights(arcs, degrees, degrees[arcs.sources])
-        pulls = averaging.pull(arcs, weights, sent, heard)
-        self._move_groups(rows, averaging.references(rows.states, pulls, self._diffusive))
+        links, states, aligned = self.links, rows.states, rows.states - self.offsets
+        pulls = links.pulls(k, states, aligned, degrees)
+        self._move_groups(rows, averaging.references(states, pulls, links.diffusive))
+        sent = (aligned.tolist(), degrees.tolist(), states.tolist()) if individuals else ()
+        samples = list(map(self._layout.sample, *sent)) if sent else []
         for i, dynamics in individuals.items():
-            own = arcs.heard_by(i)
-            sources = arcs.sources[own]
-            samples = self._layout.join_samples(heard[own].tolist(), degrees[sources].tolist())
+            contacts = links.contacts(i)
             try:
-                rows.references[i] = dynamics.advance(samples, [self._ids[j] for j in sources])
+                heard = [samples[contact.incarnation - 1] for contact in contacts]
+                rows.references[i] = dynamics.advance(heard, contacts)
                 self.states[i] = dynamics.x
             except PlantFailure as failure:
                 self.failures[i] = failure
@@ -118,7 +127,13 @@ class Stepper:
 class CentralizedStepper(Stepper):
     def __init__(self, scenario: Scenario, gain: float) -> None:
         super().__init__(scenario)
-        self._loop = CentralizedLoop(Arcs.both_ways(len(self.states), scenario.network.edges), gain)
+        weights = scenario.network.weights
+        self._loop = CentralizedLoop(
+            Arcs.both_ways(
+                len(self.states), scenario.network.edges, None if weights is None else weights[0]
+            ),
+            gain,
+        )
 
     def _move_groups(self, rows: StepRows, references: Floats) -> None:
         rows.references[:] = references

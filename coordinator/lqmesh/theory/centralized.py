@@ -55,8 +55,9 @@ class LaplacianModes:
 
     def __init__(self, matrix: Floats) -> None:
         values, vectors = np.linalg.eigh(matrix)
-        # The smallest eigenvalue of a connected graph is above 4/N², far from round-off.
-        moving = values > 1 / len(matrix) ** 2
+        # The smallest eigenvalue of a connected graph is above 4/N² times its least weight.
+        least = -matrix[matrix < 0].max(initial=-np.inf)
+        moving = values > max(least / len(matrix) ** 2, 1e-13 * values[-1])
         self.values: Floats = values[moving]
         self.vectors: Floats = vectors[:, moving]
 

@@ -1,12 +1,13 @@
 """One connected part of a scenario, as the theory needs it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from lqmesh.network.averaging import metropolis_weights, uniform_weights
+from lqmesh.network.averaging import Weights, metropolis_weights, uniform_weights
 from lqmesh.network.costs import cost_map
 from lqmesh.network.graph import Arcs, Sparse
 from lqmesh.scenario.scenario import Scenario
@@ -25,6 +26,11 @@ class Component:
     states: Floats
     models: list[Model]
     period: float
+    weights: Floats | None = None
+    """As in `Network`."""
+    phases: tuple[int, ...] = ()
+    delay_of: Callable[[int, int], int] | None = None
+    """The constant delay from a source to a listener, if any link has one."""
 
     @cached_property
     def offsets(self) -> Floats:
@@ -33,7 +39,39 @@ class Component:
 
     @cached_property
     def arcs(self) -> Arcs:
-        return Arcs.both_ways(len(self.states), self.edges)
+        """The arcs of a whole cycle of phases."""
+        weights = None if self.weights is None else self.weights.max(axis=0)
+        arcs = Arcs.both_ways(len(self.states), self.edges, weights)
+        return arcs.weighted(arcs.weights)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether each step has the same symmetric Laplacian, and uses that step's states."""
+        two_way = self.weights is None or np.array_equal(self.weights[..., 0], self.weights[..., 1])
+        return two_way and not self.phases and self.delay_of is None
+
+    def pull_weights(self, phase: int) -> tuple[Arcs, Floats]:
+        """Return the arcs of a phase, and the weight of each in its listener's pull."""
+        weights = None if self.weights is None else self.weights[phase]
+        arcs = Arcs.both_ways(len(self.states), self.edges, weights)
+        found = self._weights(arcs, [model.law == DIFFUSIVE for model in self.models])
+        return arcs, (found.of_arc * found.of_agent[arcs.listeners])[:, 0]
+
+    @cached_property
+    def roots(self) -> list[list[int]]:
+        """The groups that hear each other and nobody else. A leader hears nobody."""
+        from scipy.sparse.csgraph import connected_components
+
+        arcs = self.arcs.where(~self.leaders[self.arcs.listeners])
+        labels = connected_components(arcs.laplacian(), connection="strong")[1]
+        hearing = set(
+            labels[arcs.listeners[labels[arcs.listeners] != labels[arcs.sources]]].tolist()
+        )
+        groups: dict[int, list[int]] = {}
+        for i, label in enumerate(labels.tolist()):
+            if label not in hearing:
+                groups.setdefault(label, []).append(i)
+        return list(groups.values())
 
     @cached_property
     def leaders(self) -> np.ndarray:
@@ -53,12 +91,14 @@ class Component:
         return self._coupling([model.law == DIFFUSIVE for model in self.models])
 
     def _coupling(self, diffusive: Any) -> tuple[Sparse, Floats]:
-        arcs, degrees = self.arcs, self.arcs.degrees.astype(float)
-        if self.models[0].averaging == "metropolis":
-            weights = metropolis_weights(arcs, degrees, degrees[arcs.sources])
-        else:
-            weights = uniform_weights(arcs, diffusive)
-        return arcs.laplacian(weights.of_arc[:, 0]), weights.of_agent[:, 0]
+        weights = self._weights(self.arcs, diffusive)
+        return self.arcs.laplacian(weights.of_arc[:, 0]), weights.of_agent[:, 0]
+
+    def _weights(self, arcs: Arcs, diffusive: Any) -> Weights:
+        if self.models[0].averaging != "metropolis":
+            return uniform_weights(arcs, diffusive)
+        degrees = arcs.degrees.astype(float)
+        return metropolis_weights(arcs, degrees, degrees[arcs.sources])
 
     def cost_weights(self, name: str) -> tuple[Sparse, Floats]:
         """Return Q and the diagonal of R, from each agent's own q and r."""
@@ -76,11 +116,22 @@ def components(scenario: Scenario) -> list[Component]:
     part_of, place = np.zeros((2, len(network.ids)), np.int64)
     for number, part in enumerate(network.parts):
         part_of[part], place[part] = number, np.arange(len(part))
-    edges = network.edges[np.argsort(part_of[network.edges[:, 0]], kind="stable")]
-    groups = np.split(
-        place[edges], np.searchsorted(part_of[edges[:, 0]], range(1, len(network.parts)))
-    )
+    order = np.argsort(part_of[network.edges[:, 0]], kind="stable")
+    cuts = np.searchsorted(part_of[network.edges[order, 0]], range(1, len(network.parts)))
+
+    def delay_of(part: list[int], source: int, listener: int) -> int:
+        channel = scenario.channel_of(network.ids[part[listener]])
+        return channel.of(network.ids[part[source]]).most_delay if channel else 0
+
     return [
-        Component(own, scenario.states[part], [models[i] for i in part], scenario.control.period)
-        for part, own in zip(network.parts, groups, strict=True)
+        Component(
+            place[network.edges[own]],
+            scenario.states[part],
+            [models[i] for i in part],
+            scenario.control.period,
+            None if network.weights is None else network.weights[:, own],
+            scenario.phases,
+            partial(delay_of, part) if scenario.longest_delay else None,
+        )
+        for part, own in zip(network.parts, np.split(order, cuts), strict=True)
     ]

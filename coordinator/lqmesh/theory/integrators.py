@@ -41,6 +41,12 @@ class IntegratorNetwork:
         covered, speed = each[..., [place[loop] for loop in self._loops]] * self._free
         return covered, speed
 
+    @property
+    def shares(self) -> Floats | None:
+        """Return each agent's share in the agreed value, unless several leaders share it."""
+        weights = 1.0 - self._free if self._led else self._steps.min() / self._steps
+        return None if (~self._free).sum() > 1 else weights / weights.sum()
+
     @cached_property
     def limit(self) -> Floats:
         """Return where each agent ends, less its offset, if the network is stable."""

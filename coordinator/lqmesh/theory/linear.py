@@ -6,13 +6,11 @@ import numpy as np
 
 from lqmesh.network.agreement import disagreement
 from lqmesh.theory.component import DENSE_AGENTS, Component
+from lqmesh.theory.cycle import DENSE_STATES, Cycle
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control import closed_loop
-from lqmesh_agent.model import Model
 
 Outcome = Literal["agree", "rest at the origin", "stay apart", "diverge"]
-DENSE_STATES = 1200
-"""The most coordinates, over all agents of a part, for which the whole step is decomposed."""
 MARGIN = 1e-9
 
 
@@ -26,21 +24,20 @@ class Verdict(NamedTuple):
 def judge(component: Component, tolerance: float) -> Verdict | None:
     """Return None for a part that is too large, unless its agents are all alike."""
     alike = len({closed_loop.closed_loop_of(model) for model in component.models}) == 1
-    if alike and not component.leaders.any() and len(component.states) <= DENSE_AGENTS:
+    if (
+        alike
+        and component.is_symmetric
+        and not component.leaders.any()
+        and len(component.states) <= DENSE_AGENTS
+    ):
         return _judge_alike(component, tolerance)
-    return _judge_whole(component, tolerance) if component.states.size <= DENSE_STATES else None
-
-
-def _step(model: Model, size: int, period: float) -> tuple[Floats, Floats]:
-    """Return the matrices of an agent's next state in its own state and in its pull."""
-    if model.waypoints:
-        return np.eye(size), np.zeros((size, size))
-    return closed_loop.closed_loop_of(model).step_matrices(size, period)
+    return _judge_whole(component, tolerance)
 
 
 def _judge_alike(component: Component, tolerance: float) -> Verdict | None:
     """The network splits into one small system for each eigenvalue of G."""
-    own, pull = _step(component.models[0], component.states.shape[1], component.period)
+    loop = closed_loop.closed_loop_of(component.models[0])
+    own, pull = loop.step_matrices(component.states.shape[1], component.period)
     apart = _radius(own - (1 - component.averaging_spectrum()[1:, None, None]) * pull)
     if max(apart, _radius(own)) > 1 + MARGIN:
         return Verdict("diverge", apart, None)
@@ -61,33 +58,34 @@ def _judge_alike(component: Component, tolerance: float) -> Verdict | None:
     return Verdict("agree", apart, _settled(own, mean))
 
 
-def _judge_whole(component: Component, tolerance: float) -> Verdict:
-    (count, size), (laplacian, scale) = component.states.shape, component.coupling
-    own, pull = map(
-        np.array,
-        zip(*(_step(model, size, component.period) for model in component.models), strict=True),
-    )
-    coupled = -np.einsum("ij,iab->iajb", scale[:, None] * laplacian.toarray(), pull).reshape(
-        count * size, -1
-    )
-    step = coupled + np.einsum("ij,iab->iajb", np.eye(count), own).reshape(count * size, -1)
+def _judge_whole(component: Component, tolerance: float) -> Verdict | None:
+    (count, size), offsets = component.states.shape, component.offsets
+    if (
+        component.states.size > DENSE_STATES
+        or (cycle := Cycle(component, size)).width > DENSE_STATES
+    ):
+        return None
+    affine = cycle.matrix(cycle.own @ offsets.ravel() - offsets.ravel())
+    step, per_step = affine[:-1, :-1], 1 / sum(cycle.lengths)
     if not np.isfinite(step).all():
         return Verdict("diverge", float(np.finfo(float).max), None)
     # A leader's coordinates are inputs to the others, not modes.
-    free = np.repeat(~component.leaders, size)
+    free = np.tile(np.repeat(~component.leaders, size), cycle.depth)
     values, vectors = np.linalg.eig(step[free][:, free])
     shapes = vectors.reshape(int(free.sum()) // size, size, -1) if free.any() else vectors[:, None]
+    shapes = shapes[: int((~component.leaders).sum())]
     differ = component.leaders.any() | (
         np.abs(shapes - shapes[:1]).max(axis=(0, 1), initial=0) > 1e-6
     )
-    apart = float(np.abs(values[differ]).max(initial=0))
+    apart = float(np.abs(values[differ]).max(initial=0) ** per_step)
     if np.abs(values).max(initial=0) > 1 + MARGIN:
         return Verdict("diverge", apart, None)
-    affine = np.block(
-        [[step, -coupled @ component.offsets.reshape(-1, 1)], [np.zeros((1, len(step))), 1]]
-    )
-    final = _settled(affine, np.append(component.targets, 1))
-    aligned = None if final is None else final[:-1].reshape(count, size) - component.offsets
+    start = np.append(np.tile((component.targets - offsets).ravel(), cycle.depth), 1)
+    final = _settled(affine, start)
+    aligned = None if final is None else final[: count * size].reshape(count, size)
+    # Agents that move on together settle nowhere, but all modes in which they differ die away.
+    if final is None and apart < 1 - MARGIN and np.abs(affine[:-1, -1]).max() < MARGIN:
+        return Verdict("agree", apart, None)
     if aligned is None or disagreement(aligned) > tolerance:
         return Verdict("stay apart", apart, None)
     if np.abs(values).max(initial=0) < 1 - MARGIN and not (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from lqmesh.network.costs import COSTS
 from lqmesh.scenario import schema
@@ -22,7 +22,7 @@ class Point:
     periods: int | None
     time: float | None
     messages: int | None
-    """Samples delivered until consensus: two for each edge in each period."""
+    """Samples delivered until consensus: one for each direction of each link in each period."""
     cost: float | None
     cost_ratio: float | None
 
@@ -34,6 +34,8 @@ class Sweep:
     points: list[Point]
     longest_period: Point | None = None
     """The longest period of the range that meets the deadline and the cost ratio."""
+    notes: list[str] = field(default_factory=list)
+    """What the predictions leave out."""
 
 
 def sweep(
@@ -53,11 +55,16 @@ def sweep(
     if demands and parameter != "period":
         raise InputError("a deadline or a cost ratio picks a period, so it needs a sweep of period")
 
+    notes: dict[str, None] = {}
+    network = scenario.network
+    arcs = network.edge_count * (2 - network.directed)
+
     def predict(value: float) -> Point:
         control = validate(schema.Control, scenario.control.given() | {parameter: float(value)})
         found = analyze(replace(scenario, control=control))
+        notes.update(dict.fromkeys(found.notes))
         periods, own = found.periods_to_consensus, found.costs[cost]
-        messages = None if periods is None else 2 * found.edges * periods
+        messages = None if periods is None else arcs * periods
         return Point(
             float(value),
             found.contraction,
@@ -75,9 +82,8 @@ def sweep(
         )
 
     points = [predict(value) for value in sorted(set(values))]
-    return Sweep(
-        parameter, cost, points, _longest(points, predict, meets, deadline) if demands else None
-    )
+    longest = _longest(points, predict, meets, deadline) if demands else None
+    return Sweep(parameter, cost, points, longest, list(notes))
 
 
 def _longest(

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from matplotlib.figure import Figure
 from lqmesh.network.agreement import disagreement
 from lqmesh.recording.reader import Recording
 from lqmesh.results.costs import realized_costs
-from lqmesh.results.prediction import prediction
+from lqmesh.results.prediction import first_change, prediction, recorded_scenario
 from lqmesh.results.verification import verify
+from lqmesh.simulation.simulate import simulate
 from lqmesh.theory.analysis import Analysis
 from lqmesh.util.wording import model_time, number, plural
 from lqmesh.views.data.events import in_words, notable
@@ -92,20 +94,41 @@ def _comparison(recording: Recording, predicted: Analysis | None, has_gaps: bool
         measured = dict.fromkeys(measured, "unknown: rows are missing")
     if predicted is None:
         return table(measured.items(), ("", "measured"))
-    foreseen = (
-        predicted.outcome or "-",
-        number(predicted.consensus_value, 9),
-        number(predicted.time_to_consensus),
-        number(predicted.contraction, 9),
-    )
+    foreseen, remarks = _foreseen(recording, predicted)
     rows = [
         (name, expected, found)
         for (name, found), expected in zip(measured.items(), foreseen, strict=True)
     ]
-    notes = "".join(
-        f"<p>{element('small', f'Of the prediction: {note}.')}</p>" for note in predicted.notes
-    )
+    notes = "".join(f"<p>{element('small', f'Of the prediction: {note}.')}</p>" for note in remarks)
     return table(rows, ("", "predicted", "measured")) + notes
+
+
+def _foreseen(recording: Recording, predicted: Analysis) -> tuple[list[str], list[str]]:
+    """Return the predicted column, and what to know of it."""
+    scenario, events = recorded_scenario(recording), recording.events()
+    assert scenario
+    models = set(scenario.models)
+    scripted = {change.step for change in scenario.timeline.changes(scenario.last_step)}
+    if (step := first_change([e for e in events if e.period not in scripted])) is not None:
+        when = f"{model_time(step, recording.period):g} s"
+        return ["-"] * 4, [f"none holds, since the network changed at {when}, outside the script"]
+    linear = not (
+        scenario.events or predicted.outcome is None or any(m.input_limit for m in models)
+    )
+    if linear or any(model.has_own_law for model in models):
+        times = number(predicted.time_to_consensus), number(predicted.contraction, 9)
+        return [
+            predicted.outcome or "-",
+            number(predicted.consensus_value, 9),
+            *times,
+        ], predicted.notes
+    duration = max(1, last_full_step(recording)) * recording.period
+    played = simulate(
+        replace(scenario, run=scenario.run.model_copy(update={"duration": duration})), None
+    )
+    outcome = "agree" if played.consensus else "no consensus by the end"
+    column = [outcome, number(played.consensus_value, 9), number(played.consensus_time), "-"]
+    return column, ["it is a simulation with the events, limits and channel, but without faults"]
 
 
 def _measured_contraction(recording: Recording, last: int) -> float | None:

@@ -111,7 +111,7 @@ class Charts:
         )
         self.plane.visible = size > 1
 
-    def redraw(self, contraction: float | None) -> tuple[float, float]:
+    def redraw(self, contraction: float | None, until_step: int | None) -> tuple[float, float]:
         """Return the range of the states less their offsets, for the colors of the network."""
         recording = self._recording
         points = int(np.clip(TOTAL_POINTS // len(recording.agents()), MIN_POINTS, MAX_POINTS // 2))
@@ -143,6 +143,8 @@ class Charts:
                     & (predicted < np.fmax.reduce(spread) * 100)
                 )
             ] = np.nan
+        if until_step is not None:  # the prediction is for the first graph
+            predicted[traces.times > until_step * recording.period] = np.nan
         self._run.data = {
             "t": traces.times,
             "spread": spread,

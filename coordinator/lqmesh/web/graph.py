@@ -33,7 +33,7 @@ class Graph:
             {n: [] for n in ("x", "y", "value", "id", "label", "health", "state")}, name="agents"
         )
         self._links: Any = [
-            ColumnDataSource({n: [] for n in ("x0", "y0", "x1", "y1")}) for _ in range(2)
+            ColumnDataSource({n: [] for n in ("x0", "y0", "x1", "y1", "width")}) for _ in range(2)
         ]
         self._marked: Any = {health: ColumnDataSource({"x": [], "y": []}) for health in _SHAPES}
         self._colors: Any = LinearColorMapper(palette=Viridis256, nan_color="white", low=0, high=0)
@@ -43,7 +43,11 @@ class Graph:
         plot.axis.visible = plot.grid.visible = False
         plot.outline_line_color = None
         plot.x_range.range_padding = plot.y_range.range_padding = 0.2
-        self._lines = plot.segment(color=MUTED, source=self._links[0])
+        self._lines = plot.segment(color=MUTED, line_width="width", source=self._links[0])
+        self._arrows: Any = ColumnDataSource({"x": [], "y": [], "angle": []}, name="arrows")
+        self._heads = plot.scatter(
+            "x", "y", angle="angle", marker="triangle", color=MUTED, source=self._arrows
+        )
         self._dots = plot.scatter(
             "x",
             "y",
@@ -118,11 +122,16 @@ class Graph:
             "health": [agent.health for agent in shown],
             "state": [number(None if a.state is None else plain(a.state)) for a in shown],
         }
-        for source, links in zip(self._links, (scene.links, scene.late_links), strict=True):
-            ends = np.reshape(
-                [[*scene.agents[a].place, *scene.agents[b].place] for a, b in links], (-1, 4)
-            )
-            source.data = _columns(("x0", "y0", "x1", "y1"), ends)
+        lines = scene.links, scene.late_links
+        widths = scene.widths * (1.5 if few else 0.5), np.ones(len(scene.late_links))
+        for source, links, width in zip(self._links, lines, widths, strict=True):
+            rows = np.column_stack([scene.ends(links).reshape(-1, 4), width])
+            source.data = _columns(("x0", "y0", "x1", "y1", "width"), rows)
+        tails, heads = scene.ends(scene.arrows).swapaxes(0, 1)
+        angles = np.arctan2(*(heads - tails).T[::-1]) - np.pi / 2  # a triangle points upward
+        self._arrows.data = _columns(
+            ("x", "y", "angle"), np.c_[0.35 * tails + 0.65 * heads, angles]
+        )
         for health, source in self._marked.items():
             own = places[[agent.health == health for agent in shown]] if shown else places
             source.data = _columns(("x", "y"), own)
@@ -131,7 +140,8 @@ class Graph:
             for glyph in renderer.glyph, renderer.selection_glyph, renderer.nonselection_glyph:
                 if hasattr(glyph, "size"):
                     glyph.size = max(size + extra, 7)
-        self._lines.glyph.update(line_width=1.5 if few else 0.5, line_alpha=1 if few else 0.5)
+        self._heads.glyph.size = 12 if few else 5
+        self._lines.glyph.update(line_alpha=1 if few else 0.5)
         self.select(selection)
 
     def set_scale(self, low: float, high: float) -> None:

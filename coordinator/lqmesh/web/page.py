@@ -12,7 +12,7 @@ from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
 from lqmesh.results import gaps
 from lqmesh.results.gaps import Gap, find_gaps, is_being_written
-from lqmesh.results.prediction import prediction
+from lqmesh.results.prediction import first_change, prediction
 from lqmesh.util.wording import model_time, number, plural
 from lqmesh.views.data.events import in_words, notable
 from lqmesh.views.data.scene import Scene, SceneAgent, SceneBuilder
@@ -58,7 +58,8 @@ class Page:
         self._redraw_s = 0.0
         self._moving = self._live = False
         predicted = prediction(recording, brief=True)
-        self._contraction = predicted.contraction if predicted else None
+        limited = any("input_limit" in agent.about["model"] for agent in recording.agents())
+        self._contraction = predicted.contraction if predicted and not limited else None
         self._headline, self._details = _text("headline"), _text("details")
         self._log = _text("events", styles={"max-height": "260px", "overflow-y": "auto"})
         self._slider: Any = Slider(
@@ -150,7 +151,7 @@ class Page:
         """Redraw the curves, which in a long run may take a fifth of the time at most."""
         began_s, self._extent = monotonic(), extent
         self._gaps = find_gaps(self._recording, so_far=True)
-        self._graph.set_scale(*self._charts.redraw(self._contraction))
+        self._graph.set_scale(*self._charts.redraw(self._contraction, first_change(self._events)))
         self._redraw_s = monotonic() + 4 * (monotonic() - began_s)
 
     def _move(self, k: int) -> None:

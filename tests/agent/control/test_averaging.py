@@ -6,6 +6,7 @@ from fractions import Fraction
 import pytest
 
 from lqmesh_agent.config import AgentConfig, Timing
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.factory import make_dynamics
 from lqmesh_agent.model import Model
 
@@ -20,4 +21,6 @@ def test_the_average_is_correctly_rounded_in_any_order_of_arrival(model, size):
         dynamics = make_dynamics(AgentConfig("a", "", (0.0,) * size, model, Timing(0.1)))
         dynamics.sample(0, 3)
         samples = [x if size == 1 else [x] * size for x in order]
-        assert dynamics.advance(samples, list("bcd")) == (exact if size == 1 else [exact] * size)
+        assert dynamics.advance(samples, [Contact(name, i) for i, name in enumerate("bcd")]) == (
+            exact if size == 1 else [exact] * size
+        )

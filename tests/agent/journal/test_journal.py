@@ -106,7 +106,7 @@ def test_after_a_restart_of_the_host_the_end_is_not_known(tmp_path, monkeypatch)
 
 def test_an_agent_with_no_folder_for_its_journal_still_steps(tmp_path):
     with closing(JournalWriter(tmp_path / "no" / "7.journal", 1, 0, 1)) as journal:
-        journal.begin(lambda: wire.Introduction("", "a", 7, "", [], None, 0, {}))
+        journal.begin(lambda: wire.Introduction("", "a", 7, "", [], [], None, 0, {}))
         journal.rows.put_published(0, 1.0, None)
         journal.append(wire.End(0, 1))
         assert "No such file" in journal.problem

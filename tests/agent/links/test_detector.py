@@ -82,3 +82,15 @@ def test_only_an_eviction_for_silence_puts_exactness_in_doubt(timing, fault, cau
     network.run(0.4 * timing.timeout_s)
     assert [detail["cause"] for _, kind, detail in a.events if kind == "evicted"] == [cause]
     assert (a.node.reporter.counts["evictions"], a.node.reporter.counts["doubts"]) == (1, doubts)
+
+
+def test_on_a_saturated_host_a_neighbor_may_be_silent_for_that_much_longer():
+    network = Network()
+    network.slack_s = 3.0
+    a, b = network.spawn("a", 0.0, ["b"], PACED), network.spawn("b", 0.0, ["a"], PACED)
+    network.run(1)
+    network.pause(b, 600)
+    network.run(PACED.timeout_s + 2.5)
+    assert a.neighbors == ["b"]
+    network.run(1.5)
+    assert a.neighbors == []

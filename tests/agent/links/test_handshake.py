@@ -4,8 +4,9 @@ import msgpack
 import pytest
 
 from lqmesh_agent.config import Timing
+from lqmesh_agent.links import handshake
 from lqmesh_agent.messages import wire
-from virtual_network import LOCKSTEP, PACED, Network, ring, rows
+from virtual_network import LOCKSTEP, PACED, Network, events, ring, rows
 
 
 @pytest.mark.parametrize("late_s", [0.0, 0.031], ids=["crossing", "ahead of the hello"])
@@ -71,3 +72,35 @@ def test_a_hello_of_another_run_size_or_version_is_refused():
         True
     ] * 3
     assert not agent.node.neighborhood.links
+
+
+def test_a_listed_neighbor_is_awaited_for_the_whole_patience_and_no_longer():
+    for late_s, awaited in (4, True), (6, False):
+        network, timing = Network(), Timing(0.1, 1.0, patience_s=5)
+        a = network.spawn("a", 0.0, ["b"], timing)
+        network.run(late_s)
+        b = network.spawn("b", 1.0, ["a"], timing)
+        network.run(3)
+        assert (b.hello.incarnation in a.used[0], a.neighbors) == (awaited, ["b"])
+
+
+def test_a_link_beyond_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(handshake, "MAX_LINKS", 2)
+    network = Network()
+    hub, *others = [network.spawn("hub", 0.0, [], PACED)] + [
+        network.spawn(n, 0.0, ["hub"], PACED) for n in "abc"
+    ]
+    network.run(3)
+    assert (hub.neighbors, others[2].exit.ending) == (["a", "b"], "refused")
+
+
+def test_an_unlink_that_is_lost_is_repeated_until_the_peer_has_it():
+    network = Network()
+    a, b = network.spawn("a", 0.0, ["b"], PACED), network.spawn("b", 0.0, ["a"], PACED)
+    network.run(1)
+    network.blocked.add(("a", "b"))
+    network.call(a, "unlink", b.config.address)
+    network.run(1)
+    network.blocked.clear()
+    network.run(3)
+    assert (events([b], "unlinked"), events([b], "evicted")) == ([("b", "a")], [])

@@ -33,3 +33,18 @@ def test_one_replacement_answering_late_does_not_shorten_the_wait_for_the_other(
     network.run(4)
     assert events([a, b, c], "absent") == []
     assert [agent.neighbors for agent in (a, b, c)] == [["b"], ["a", "c"], ["b"]]
+
+
+def test_an_agent_that_was_unlinked_before_its_neighbor_died_calls_no_replacement():
+    network = Network()
+    a, b, c = (
+        network.spawn(n, 0.0, own, PACED, heal=True)
+        for n, own in [("a", "b"), ("b", "ac"), ("c", "b")]
+    )
+    network.run(1)
+    network.call(a, "unlink", b.config.address)
+    network.blocked.add(("b", "a"))
+    network.run(1)
+    network.crash(b)
+    network.run(5)
+    assert (a.neighbors, c.neighbors) == ([], [])

@@ -31,7 +31,7 @@ def test_an_agent_whose_gate_opens_late_is_not_evicted_by_a_neighbor_that_has_be
         network.call(agent, "start", agent.now_s)
         network.run(5 * LOCKSTEP.timeout_s)
     assert events([a, b], "evicted") == []
-    assert a.used[0] == [b.hello.incarnation]
+    assert a.used[0] == {b.hello.incarnation: 1}
 
 
 def test_neighbors_that_die_at_one_boundary_do_not_wait_for_each_other():

@@ -19,6 +19,7 @@ from lqmesh.network.graph import Arcs
 from lqmesh.scenario.plan import agent_configs
 from lqmesh_agent.config import AgentConfig, Timing
 from lqmesh_agent.control.closed_loop import closed_loop_of
+from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.factory import make_dynamics
 from lqmesh_agent.model import Model
 from virtual_network import Network
@@ -53,7 +54,7 @@ def test_one_step_is_the_same_in_floats_and_on_arrays(seed, count, size, metropo
         sources = arcs.sources[(arcs.listeners == i) & used]
         samples = [[*states[j], degrees[j]][: size + metropolis] for j in sources]
         samples = [sample[0] if len(sample) == 1 else sample for sample in samples]
-        reference = dynamics.advance(samples, list(map(str, sources)))
+        reference = dynamics.advance(samples, [Contact(str(j), j) for j in sources])
         loop = closed_loop_of(model)
         moved = loop.move(states[i], references[i], np.array([0.3]))[0]
         np.testing.assert_allclose(reference, references[i].squeeze(), rtol=0, atol=1e-12)
@@ -74,18 +75,48 @@ def test_a_costs_map_is_the_papers_lwl(name, seed):
     assert 3 * np.sum(found.apply(x) ** 2) == pytest.approx((x.T @ expected @ x).item())
 
 
-def random_scenario(seed, **keys):
+def random_graph(rng, size, rich):
+    """Return a [graph] table. A rich one has weights, and may have directions and phases."""
+    edges = [[i, (i + 1) % size] for i in range(size)]
+    if not rich:
+        return {"edges": edges}
+    edges = [[*edge[:: rng.choice([1, -1])], rng.uniform(0.2, 3)] for edge in edges]
+    graph = {"nodes": list(range(size)), "directed": bool(rng.integers(2))}
+    if rng.integers(2):
+        return graph | {"edges": edges}
+    phases = [
+        {"duration": int(rng.integers(1, 4)), "edges": edges[i::2] + edges[:1] * i} for i in (0, 1)
+    ]
+    return graph | {"phases": phases}
+
+
+def random_channel(rng):
+    choices = {"delay": [0, 2, [0, 3]], "loss": [0, 0.4], "noise": [0, 0.1], "range": [None, 1.5]}
+    own, shared = ({key: v[rng.integers(len(v))] for key, v in choices.items()} for _ in range(2))
+    return shared | {"seed": int(rng.integers(99)), "links": [{"between": [0, 1], **own}]}
+
+
+def random_scenario(seed, rich=False, **keys):
     """Return a scenario whose events are each valid at their time."""
     rng = np.random.default_rng(seed)
-    graph, events = nx.cycle_graph(int(rng.integers(4, 8))), []
+    size, events = int(rng.integers(4, 8)), []
+    graph, states, names = (
+        random_graph(rng, size, rich),
+        rng.normal(size=size),
+        itertools.count(size),
+    )
     keys |= {"q": 2, "r": 1, "alpha": 0.01, "period": 1, "duration": 16, "speed": "max"}
-    states, names = rng.normal(size=len(graph)), itertools.count(len(graph))
+    keys |= {"channel": random_channel(rng)} if rich and rng.integers(4) else {}
     scenario = lqmesh.make_scenario(graph, states, **keys)
     for at in sorted(rng.choice(range(2, 15, 2), 5, replace=False).tolist()):
         alive = [life.id for life in scenario.timeline.lives if not life.ending]
         one, other = rng.choice(alive, 2, replace=False).tolist()
         spawn = {"spawn": next(names), "state": rng.normal(), "neighbors": [one, other]}
-        choices = [spawn, {"tune": one, "q": 7}, {"link": [one, other]}, {"unlink": [one, other]}]
+        link = {"link": [one, other]}
+        if rich:
+            spawn |= {"neighbors": [], "hears": [[one, 2.5]], "heard_by": [other]}
+            link |= {"weight": rng.uniform(0.2, 3), "directed": bool(rng.integers(2))}
+        choices = [spawn, {"tune": one, "q": 7}, link, link, {"unlink": [one, other]}]
         choices += [{"kill": one}, {"leave": one}] * (len(alive) > 3)
         for i in rng.permutation(len(choices)):
             event = {"at": at} | choices[i]
@@ -98,15 +129,18 @@ def random_scenario(seed, **keys):
     return scenario
 
 
-@settings(max_examples=60)
-@given(SEEDS, st.booleans(), st.sampled_from(["uniform", "metropolis"]))
+@settings(max_examples=120)
+@given(SEEDS, st.booleans(), st.sampled_from(["uniform", "metropolis", "rich", "rich"]))
 def test_a_random_script_is_the_same_in_the_protocol_and_in_simulate(seed, heal, rule):
-    scenario, network = random_scenario(seed, heal=heal, averaging=rule), Network(seed)
+    keys = {"rich": True} if rule == "rich" else {"averaging": rule}
+    scenario, network = random_scenario(seed, heal=heal, **keys), Network(seed)
     addresses = {i: network.address(i) for i in range(len(scenario.timeline.lives))}
     agents = [network.start(c) for c in agent_configs(scenario, "run", addresses).values()]
     network.run(200)
     with TemporaryDirectory() as folder:
         simulated = lqmesh.read(lqmesh.simulate(scenario, Path(folder, "run")).recording)
+        verified = lqmesh.verify(Path(folder, "run"))
+    assert (verified.ok, verified.unchecked_steps) == (True, 0)
     for agent in agents:
         expected = simulated.x[:, simulated.ids.index(agent.config.id), 0]
         found = [agent.rows.get(k, np.nan) for k in range(len(expected))]

@@ -46,7 +46,7 @@ BAD = [
     ({"states": ""}, "states needs exactly one of"),
     ({"graph": "size = 6\nedges = [[1, 2], [2, 7]]"}, "graph.edges[2]: there is no agent '7'"),
     ({"graph": 'edges = [["a", "c"]]', "states": "values = { a = 1, b = 2 }"}, "no agent 'c'"),
-    ({"graph": "edges = [[1, 2, 3]]"}, "graph.edges[1] must have 2 items"),
+    ({"graph": "edges = [[1, 2, 3, 4]]"}, "graph.edges[1] must have 2 items"),
     ({"graph": 'kind = "rnig"\nsize = 6'}, "graph.kind must be 'ring'"),
     ({"graph": 'kind = "ring"\nsize = 6\nseed = 1'}, "graph.seed has no meaning"),
     ({"graph": 'kind = "complete"\nsize = 100000'}, "lower graph.size"),

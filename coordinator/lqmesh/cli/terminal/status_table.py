@@ -32,6 +32,12 @@ def _health(agent: Status) -> str:
     return "alive" if agent["responding"] else "silent" if agent["alive"] else "dead"
 
 
+def _link(agent: Status, neighbor: str) -> str:
+    """Name a neighbor, with its weight if that is not 1. An arrow marks one that only listens."""
+    weight = agent["hears"].get(neighbor)
+    return f"→{neighbor}" if weight is None else neighbor + f" ×{weight:g}" * (weight != 1)
+
+
 def spread(status: Status) -> float | None:
     answering = [agent for agent in status["agents"].values() if agent["responding"]]
     aligned = [np.atleast_1d(agent["state"]) - (agent["offset"] or 0) for agent in answering]
@@ -67,7 +73,10 @@ def status_table(status: Status, room: int | None = None) -> Group:
             number(agent["state"]),
             *counts,
         ]
-        cells += [", ".join(agent["neighbors"]), *[agent["host"]] * several_hosts]
+        cells += [
+            ", ".join(_link(agent, name) for name in agent["neighbors"]),
+            *[agent["host"]] * several_hosts,
+        ]
         style = {"alive": "", "silent": "yellow", "dead": "dim"}[health]
         table.add_row(*(Text(printable(str(cell))) for cell in cells), style=style)
     alive = sum(agent["alive"] for agent in agents.values())

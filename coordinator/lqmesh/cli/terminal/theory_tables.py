@@ -24,11 +24,26 @@ def _spectrum(values: list[float]) -> str:
     return ", ".join(shown if len(shown) <= 8 else [*shown[:4], "…", *shown[-2:]])
 
 
+def _shares(shares: dict[str, float]) -> str:
+    ranked = sorted(shares.items(), key=lambda item: -round(item[1], 12))
+    if ranked and ranked[0][1] - ranked[-1][1] < 1e-12:
+        return "equal"
+    return ", ".join(f"{name}: {share:.4g}" for name, share in ranked[:8]) + ", …" * (
+        len(ranked) > 8
+    )
+
+
 def _findings(found: Prediction, tolerance: float) -> list[tuple[str, str]]:
     periods = plural(found.periods_to_consensus or 0, "period")
     fields: list[tuple[str, Any, str]] = [
         ("outcome", found.outcome, f"the agents {found.outcome}"),
         ("agreed value", found.consensus_value, number(found.consensus_value, 12)),
+        ("shares in it", found.shares, _shares(found.shares or {})),
+        (
+            "hear nobody else",
+            found.roots[1:] or None,
+            "; ".join(map(some, found.roots[:MAX_LISTED])),
+        ),
         ("contraction", found.contraction, f"{number(found.contraction, 12)} per period"),
         (
             f"time to {tolerance:g}",
@@ -97,3 +112,5 @@ def print_sweep(found: Sweep, demanding: bool) -> None:
         click.echo(f"\nThe longest period that will do is {best.value:.6g} s: {facts}.")
     elif demanding:
         click.echo("\nNo period of this range will do.")
+    for note in found.notes:
+        click.echo(f"\nnote: {note}")

@@ -1,6 +1,9 @@
 """Tables with one edge in each row."""
 
+import ast
 import re
+
+import numpy as np
 
 from lqmesh.loading.formats.grid import (
     MAX_TITLE_ROWS,
@@ -13,7 +16,8 @@ from lqmesh.loading.formats.grid import (
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Warn
-from lqmesh.scenario.edges import from_pairs
+from lqmesh.scenario.edges import IGNORED_WEIGHTS, from_pairs
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
 _ARROWS = ("--", "->", "-")
@@ -68,14 +72,49 @@ def from_edge_list(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Netwo
     ends = as_ids([cell for pair in zip(*map(body.column, places), strict=True) for cell in pair])
     _check_stray_words(body, ends, warn)
     others = [cell for row in body.rows[:1000] for i, cell in enumerate(row) if i not in places]
-    if any("weight" in c or (is_number(c) and not re.fullmatch(r"1([.,]0*)?", c)) for c in others):
-        warn("ignored the weights, or other columns of numbers: each link counts the same")
+    weights = _weights(grid, start, places, options) if options.weights else None
+    numbers = (
+        "weight" in c or (is_number(c) and not re.fullmatch(r"1([.,]0*)?", c)) for c in others
+    )
+    if weights is None and any(numbers):
+        warn(IGNORED_WEIGHTS)
     remarks = " ".join(grid.comments[:20]).lower()
     declared = re.search(r"\b(directed|asym)\b", remarks) and "undirected" not in remarks
     directed = bool(declared) or arrow == "->" or "directed" in map(str.lower, others)
-    network = from_pairs(None, ends, warn, directed=directed, symmetrize=options.symmetrize)
+    network = from_pairs(None, ends, warn, options=options, has_arrows=directed, weights=weights)
     skipped = f", after {start} row(s) of title or header" if start else ""
     return network, f"an edge list in columns {places[0] + 1} and {places[1] + 1}{skipped}"
+
+
+def _weights(grid: Grid, start: int, ends: list[int], options: schema.Graph) -> Floats:
+    """Read the column that `weights` names, or the one that can be meant."""
+    body, header = (
+        grid.tail(start),
+        [folded(cell) for cell in grid.rows[start - 1]] if start else [],
+    )
+    if "{" in "".join(body.rows[0][2:3]):  # networkx writes each edge's attributes as a dict
+        name = "weight" if options.weights is True else options.weights
+        dicts = [
+            ast.literal_eval(re.sub(r"np\.\w+\(([^)]*)\)", r"\1", " ".join(row[2:])))
+            for row in body.rows
+        ]
+        if not any(name in data for data in dicts):
+            raise InputError(f"no edge has the attribute {name!r}; correct weights")
+        return np.array([float(data.get(name, 1)) for data in dicts])
+    if options.weights is not True:
+        places = grid.find_columns([schema.as_column(options.weights)])[1]
+    else:
+        row = body.rows[0]
+        places = [i for i, cell in enumerate(row) if i not in ends and is_number(cell)]
+        places = [
+            i for i in places if header[i : i + 1] in (["weight"], ["weights"], ["w"])
+        ] or places
+    if len(places) != 1:
+        raise InputError(
+            f"the table has {len(places)} columns that may be weights; "
+            'name one with weights = "NAME", or by its number from 1'
+        )
+    return np.ravel(body.numbers([[cell] for cell in body.column(places[0])], options.decimal))
 
 
 def _first_edge(grid: Grid, places: list[int], header: bool | None) -> int:

@@ -6,14 +6,15 @@ import numpy as np
 
 from lqmesh.loading.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, is_number
 from lqmesh.network.graph import Network
+from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Warn
-from lqmesh.scenario.edges import one_way, simplify
+from lqmesh.scenario.edges import IGNORED_WEIGHTS, one_way, simplify
 from lqmesh.scenario.generators import numbered
 from lqmesh_agent.errors import InputError
 
 
 def from_matrix(
-    matrix: Any, ids: list[str] | None, symmetrize: bool, warn: Warn
+    matrix: Any, ids: list[str] | None, options: schema.Graph, warn: Warn
 ) -> tuple[Network, str]:
     """Return the graph of a dense or sparse matrix, and which kind of matrix it is."""
     import scipy.sparse
@@ -29,15 +30,27 @@ def from_matrix(
     laplacian = apart.any() and (entries.data[apart] < 0).all() and (entries.data[~apart] > 0).all()
     excess = (entries - entries.T).tocoo()
     uneven = excess.data > 1e-9 * np.abs(entries.data).max(initial=0)
-    if uneven.any() and not symmetrize:
+    if uneven.any() and options.directed and options.arrows is None:
+        raise InputError(
+            "both conventions for a directed matrix are common; under [graph], set arrows = "
+            '"row-to-column" if the column hears the row, or "column-to-row" if the row hears it'
+        )
+    if uneven.any() and not (options.symmetrize or options.directed):
         pair = excess.row[uneven][0], excess.col[uneven][0]
         raise one_way(
             "the matrix is not symmetric", *(ids[i] for i in (pair[::-1] if laplacian else pair))
         )
-    if (np.abs(entries.data[apart]) != 1).any():
-        warn("ignored the weights: each link counts the same")
-    arcs = np.column_stack([entries.row, entries.col])[apart if laplacian else slice(None)]
-    network = simplify(ids, arcs.astype(np.int64), warn, directed=True)
+    if not options.weights and (np.abs(entries.data[apart]) != 1).any():
+        warn(IGNORED_WEIGHTS)
+    kept, order = (
+        apart if laplacian else slice(None),
+        -1 if options.arrows == "column-to-row" else 1,
+    )
+    arcs = np.column_stack([entries.row, entries.col])[kept, ::order].astype(np.int64)
+    weights = entries.data[kept] * (-1 if laplacian else 1) if options.weights else None
+    network = simplify(
+        ids, arcs, warn, listed_both_ways=True, directed=options.directed, weights=weights
+    )
     return network, "a Laplacian matrix" if laplacian else "an adjacency matrix"
 
 

@@ -72,7 +72,7 @@ def read_graph(path: Path, options: schema.Graph, warn: Warn) -> tuple[Network, 
             kind, graph = "node-link JSON", structured.parse_node_link(json.loads(content))
         elif suffix == ".mtx" or start.lower().startswith("%%matrixmarket"):
             return matrices.from_matrix(
-                structured.parse_matrix_market(content), None, options.symmetrize, warn
+                structured.parse_matrix_market(content), None, options, warn
             )
         else:
             return _graph_in_grid(delimited.parse(content), options, warn)
@@ -83,7 +83,7 @@ def read_graph(path: Path, options: schema.Graph, warn: Warn) -> tuple[Network, 
 def graph_in_array(array: Any, options: schema.Graph, warn: Warn) -> tuple[Network, str]:
     square = array.ndim == 2 and array.shape[0] == array.shape[1]
     if square and options.format != "edges" and (array.shape[0] > 3 or hasattr(array, "toarray")):
-        return matrices.from_matrix(array, None, options.symmetrize, warn)
+        return matrices.from_matrix(array, None, options, warn)
     return _graph_in_grid(containers.array_grid(array), options, warn)
 
 
@@ -111,7 +111,7 @@ def _graph_in_grid(grid: Grid, options: schema.Graph, warn: Warn) -> tuple[Netwo
             'set format = "edges" or format = "matrix" under [graph]'
         )
     matrix = np.array(block.numbers(block.rows, options.decimal))
-    return matrices.from_matrix(matrix, labels, options.symmetrize, warn)
+    return matrices.from_matrix(matrix, labels, options, warn)
 
 
 def read_states(

@@ -4,12 +4,17 @@ import io
 import re
 from typing import Any
 
+import numpy as np
+
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Warn
-from lqmesh.scenario.edges import from_pairs
+from lqmesh.scenario.edges import IGNORED_WEIGHTS, from_pairs
 from lqmesh.scenario.generators import MAX_AGENTS, MAX_EDGES
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
+
+_ENDS = ("source", "target", "key")
 
 
 def from_networkx(graph: Any, options: schema.Graph, warn: Warn) -> Network:
@@ -22,16 +27,39 @@ def from_networkx(graph: Any, options: schema.Graph, warn: Warn) -> Network:
     else:
         names = {node: node for node in graph}
     names = {node: str(name) for node, name in names.items()}
-    if any(data.get("weight", data.get("value", 1)) != 1 for *_, data in graph.edges(data=True)):
-        warn("ignored the weights: each link counts the same")
+    if options.directed and not graph.is_directed():
+        graph = graph.to_directed()
+    weights = _weights([data for *_, data in graph.edges(data=True)], options, warn)
     ends = [names[node] for edge in graph.edges() for node in edge]
     return from_pairs(
         list(names.values()),
         ends,
         warn,
-        directed=graph.is_directed(),
-        symmetrize=options.symmetrize,
+        options=options,
+        has_arrows=graph.is_directed(),
+        weights=weights,
     )
+
+
+def _weights(edges: list[dict[str, Any]], options: schema.Graph, warn: Warn) -> Floats | None:
+    if not options.weights:
+        if any(data.get("weight", data.get("value", 1)) != 1 for data in edges):
+            warn(IGNORED_WEIGHTS)
+        return None
+    known = sorted({str(name) for data in edges for name in data})
+    name = (
+        options.weights
+        if options.weights is not True
+        else "value"
+        if known == ["value"]
+        else "weight"
+    )
+    if edges and name not in known:
+        raise InputError(f"no edge has the attribute {name!r}; set weights to one of {known}")
+    try:
+        return np.array([float(data.get(name, 1)) for data in edges])
+    except (TypeError, ValueError):
+        raise InputError(f"the attribute {name!r} is not a number on every edge") from None
 
 
 def parse_graphml(text: str) -> Any:
@@ -53,14 +81,14 @@ def parse_gml(text: str) -> Any:
     return nx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", body, count=1), label="id")
 
 
-def parse_node_link(data: dict[str, Any]) -> Any:
+def parse_node_link(table: dict[str, Any]) -> Any:
     import networkx as nx
 
-    links = data.get("links", data.get("edges"))
+    links = table.get("links", table.get("edges"))
     if links is None:
         raise InputError('node-link JSON has "nodes", and "links" or "edges"')
-    graph: Any = nx.MultiDiGraph() if data.get("directed") else nx.MultiGraph()
-    nodes = [node if isinstance(node, dict) else {"id": node} for node in data.get("nodes", [])]
+    graph: Any = nx.MultiDiGraph() if table.get("directed") else nx.MultiGraph()
+    nodes = [node if isinstance(node, dict) else {"id": node} for node in table.get("nodes", [])]
     ids = [str(node.get("id", node.get("name", i))) for i, node in enumerate(nodes)]
     graph.add_nodes_from(zip(ids, nodes, strict=True))
     if len(graph) < len(ids):
@@ -80,9 +108,8 @@ def parse_node_link(data: dict[str, Any]) -> Any:
             raise InputError(
                 f"the link from {source!r} to {target!r} names an unknown node; add the node"
             )
-        graph.add_edge(
-            source, target, weight=link.get("weight", 1) if isinstance(link, dict) else 1
-        )
+        data = link if isinstance(link, dict) else dict(zip(["weight"], link[2:], strict=False))
+        graph.add_edges_from([(source, target, {k: v for k, v in data.items() if k not in _ENDS})])
     return graph
 
 

@@ -1,5 +1,6 @@
 """The network as a picture shows it at one boundary: who is there, in what health, how linked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +37,14 @@ class Scene:
     agents: dict[str, SceneAgent]
     links: list[tuple[str, str]]
     late_links: set[tuple[str, str]]
+    arrows: list[tuple[str, str]] = field(default_factory=list)
+    """Pairs of (source, listener) for the links that count one way only."""
+    widths: Floats = field(default_factory=lambda: np.zeros(0))
+    """For each link, a factor for its line that grows with its weight."""
+
+    def ends(self, pairs: Iterable[tuple[str, str]]) -> Floats:
+        """Return the places of both ends of some links, as [link, end, coordinate]."""
+        return np.reshape([[self.agents[i].place for i in pair] for pair in pairs], (-1, 2, 2))
 
 
 class SceneBuilder:
@@ -50,9 +59,9 @@ class SceneBuilder:
         agents = {agent.id: agent for agent in [*recording.agents(), *now.agents]}
         links = [(now.agents[a].id, now.agents[b].id) for a, b in now.edges.tolist()]
         if not self._places.keys() >= agents.keys():
+            graph = recording.meta("scenario", {}).get("graph", {})
             first = [
-                tuple(edge)
-                for edge in recording.meta("scenario", {}).get("graph", {}).get("edges", [])
+                (e[0], e[1]) for own in graph.get("phases", [graph]) for e in own.get("edges", [])
             ]
             made = [(e.agent or "", e.detail["peer"]) for e in events if e.kind == "linked"]
             self._places = layout(list(agents), [*first, *made, *links], self._places)
@@ -82,7 +91,11 @@ class SceneBuilder:
             for _, i, j, _ in recording.stale(k - LATE_STEPS + 1, k + 1)
         }
         late = {(a, b) for a, b in held if a in shown and b in shown}
-        return Scene(shown, links, late)
+        arrows = [(now.agents[a].id, now.agents[b].id) for a, b in now.arrows.tolist()]
+        widths = (
+            np.clip(np.sqrt(now.weights / np.median(now.weights)), 0.4, 3) if links else now.weights
+        )
+        return Scene(shown, links, late, arrows, widths)
 
 
 def _health(k: int, events: list[Event], new_steps: int) -> tuple[dict[str, str], dict[str, Any]]:

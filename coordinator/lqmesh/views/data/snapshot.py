@@ -17,20 +17,29 @@ class Snapshot:
     headings: Floats
     edges: Ints
     """Pairs of positions in `agents`, each once."""
+    arrows: Ints
+    """Pairs of (source, listener) for the links that count one way only."""
+    weights: Floats
+    """The greater weight of each edge."""
 
 
 def snapshot(recording: Recording, step: int) -> Snapshot:
     window = recording.window(step, step + 1)
     segment = next(window.segments(), None)
     if segment is None:
+        nothing, no_pairs = np.zeros(0), np.zeros((0, 2), np.int64)
         return Snapshot(
-            [], np.zeros((0, recording.state_size)), np.zeros(0), np.zeros((0, 2), np.int64)
+            [], np.zeros((0, recording.state_size)), nothing, no_pairs, no_pairs, nothing
         )
-    columns = segment.columns
-    arcs = segment.arcs.pairs[np.isin(segment.arcs.sources, columns)]
-    edges = np.unique(np.sort(np.searchsorted(columns, arcs), axis=1), axis=0)
-    agents = [window.agents[column] for column in columns]
-    return Snapshot(agents, window.states[0, columns], headings(window)[0, columns], edges)
+    columns, arcs = segment.columns, next(window.graphs(segment)).arcs
+    arcs = arcs.where(np.isin(arcs.sources, columns))
+    pairs = np.searchsorted(columns, arcs.pairs)
+    edges, edge_of = np.unique(np.sort(pairs, axis=1), axis=0, return_inverse=True)
+    edge_of, weights = edge_of.ravel(), np.zeros(len(edges))
+    np.maximum.at(weights, edge_of, arcs.weights)
+    one_way = (np.bincount(edge_of, minlength=len(edges)) == 1)[edge_of]
+    agents, headed = [window.agents[column] for column in columns], headings(window)[0, columns]
+    return Snapshot(agents, window.states[0, columns], headed, edges, pairs[one_way, ::-1], weights)
 
 
 def last_full_step(recording: Recording) -> int:

@@ -11,7 +11,7 @@ from lqmesh.recording.reader import Recording
 from lqmesh.views.data.scene import Scene, SceneBuilder
 from lqmesh.views.data.snapshot import last_full_step
 from lqmesh.views.plots.palette import HEALTH, INK, MUTED
-from lqmesh.views.plots.standard import STYLE, short
+from lqmesh.views.plots.standard import STYLE, draw_arrows, short
 
 MAX_LABELLED = 40
 
@@ -40,8 +40,10 @@ def network_figure(recording: Recording) -> Figure:
 
 def _draw(axes: Any, scene: Scene, low: float, high: float) -> Any:
     shown, few = scene.agents, len(scene.agents) <= MAX_LABELLED
-    lines = [(shown[a].place, shown[b].place) for a, b in scene.links]
-    axes.add_collection(LineCollection(lines, colors=MUTED, linewidths=1 if few else 0.2, zorder=1))
+    lines, widths = list(scene.ends(scene.links)), list(scene.widths * (1 if few else 0.2))
+    axes.add_collection(LineCollection(lines, colors=MUTED, linewidths=widths, zorder=1))
+    if scene.arrows:
+        draw_arrows(axes, scene.ends(scene.arrows), 1 if few else 0.4)
     x, y = np.reshape([agent.place for agent in shown.values()], (-1, 2)).T
     values, size = np.array([agent.value for agent in shown.values()]), 180 if few else 10
     dots = axes.scatter(x, y, size, values, vmin=low, vmax=high, linewidths=0, zorder=2)

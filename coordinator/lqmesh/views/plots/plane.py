@@ -21,6 +21,7 @@ from lqmesh.views.plots.standard import (
     STYLE,
     agent_legend,
     agent_styles,
+    draw_arrows,
     draw_lines,
     short,
     title,
@@ -68,6 +69,8 @@ class PlaneView:
                 zorder=4,
             )
         )
+        if len(now.arrows):
+            drawn.append(draw_arrows(axes, points[now.arrows], 0.7))
         if (steered := ~np.isnan(now.headings)).any():
             arrows = np.cos(now.headings[steered]), np.sin(now.headings[steered])
             drawn.append(

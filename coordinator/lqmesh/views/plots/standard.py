@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -179,3 +180,14 @@ def _draw_marks(axes: Axes, points: dict[str, list[tuple[float, float]]]) -> lis
         style: Any = {"marker": MARKERS[kind], "markersize": size, "color": INK, "linestyle": ""}
         handles += axes.plot(*zip(*places, strict=True), label=kind, **style)
     return handles
+
+
+def draw_arrows(axes: Axes, ends: Floats, size: float = 1.0) -> Artist:
+    """Put an arrowhead on each line [line, end, coordinate], pointing to the agent that listens."""
+    along = ends[:, 1] - ends[:, 0]
+    along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
+    heads: Any = {"width": 0.02 * size, "headwidth": 5, "headlength": 7, "headaxislength": 7}
+    points, style = 0.35 * ends[:, 0] + 0.65 * ends[:, 1], {"units": "inches", "angles": "xy"}
+    return axes.quiver(
+        *points.T, *along.T, color=MUTED, pivot="middle", scale=7 / size, **style | heads
+    )

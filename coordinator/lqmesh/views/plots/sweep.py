@@ -1,5 +1,7 @@
 """A sweep as a figure."""
 
+import textwrap
+
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -47,4 +49,8 @@ def sweep_figure(sweep: Sweep) -> Figure:
                 log_scale(axes, "y")
             axes.set(xlabel=_LABELS[sweep.parameter], ylabel=label)
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        if sweep.notes:
+            figure.supxlabel(
+                "\n".join(textwrap.fill(note, 120) for note in sweep.notes), fontsize=8
+            )
     return figure

@@ -1,0 +1,87 @@
+"""The links of a simulation: the channel and weights stages, on arrays."""
+
+import numpy as np
+
+from lqmesh.network import averaging
+from lqmesh.network.channel import ChannelArrays, are_near, reaches
+from lqmesh.network.graph import Arcs
+from lqmesh.scenario.scenario import Scenario
+from lqmesh.scenario.timeline import Change
+from lqmesh_agent.arrays import Floats
+from lqmesh_agent.config import PLAIN, LinkWeights
+from lqmesh_agent.control.hearing import Contact, Phases, in_phase
+from lqmesh_agent.errors import InputError
+from lqmesh_agent.model import DIFFUSIVE
+
+MAX_DELAYED_VALUES = 250_000_000
+
+
+class Links:
+    def __init__(self, scenario: Scenario) -> None:
+        lives, size = scenario.timeline.lives, scenario.states.shape[1]
+        if (
+            2 * len(scenario.timeline.spans) * (1 + size) * scenario.longest_delay
+            > MAX_DELAYED_VALUES
+        ):
+            raise InputError(
+                "so long a delay on so many links needs over 2 GB; shorten channel.delay"
+            )
+        self.diffusive = np.array([model.law == DIFFUSIVE for model in scenario.models])
+        self._ids = [life.id for life in lives]
+        self._phases, self._phase_count = Phases(scenario.phases), max(1, len(scenario.phases))
+        self._metropolis = scenario.control.averaging == "metropolis"
+        self._channel = ChannelArrays(size) if scenario.channel else None
+        self._channels = [scenario.channel_of(i) for i in self._ids] if scenario.channel else []
+        self._ranged = any(own.range for own in scenario.link_channels)
+        sizes = {model: model.position_size(size) for model in set(scenario.models)}
+        self._position_sizes = np.array([sizes[model] for model in scenario.models * self._ranged])
+
+    def rewire(self, change: Change) -> None:
+        self.arcs = arcs = Arcs.both_ways(len(change.alive), change.edges)
+        self._weights: dict[tuple[int, int], LinkWeights] = {}
+        table = np.ones((self._phase_count, len(change.edges), 2))
+        for row, weights in change.weights.items():
+            one, other = change.edges[row].tolist()
+            self._weights[one, other], self._weights[other, one] = weights, weights.reversed
+            table[:, row] = [[in_phase(w, p) for w in weights] for p in range(len(table))]
+        self._by_phase = [Arcs.both_ways(arcs.size, change.edges, own) for own in table]
+        self._uniform = [averaging.uniform_weights(own, self.diffusive) for own in self._by_phase]
+        self._contacts: dict[int, list[Contact]] = {}
+        if self._channel:
+            self._channel.rewire(
+                arcs, list(map(tuple, arcs.pairs.tolist())), self._ids, self._channels
+            )
+            self._reach = reaches(arcs, self._ids, self._channels)
+
+    def contacts(self, life: int) -> list[Contact]:
+        """Return a life's links. Its number in the timeline, from 1, is its incarnation."""
+        if life not in self._contacts:
+            sources = self.arcs.sources[self.arcs.heard_by(life)].tolist()
+            self._contacts[life] = [
+                Contact(self._ids[j], j + 1, self._weights.get((life, j), PLAIN)) for j in sources
+            ]
+        return self._contacts[life]
+
+    def near(self, states: Floats) -> np.ndarray:
+        """Say which arcs are in range."""
+        arcs = self.arcs
+        if not self._ranged:
+            return np.ones(len(arcs), bool)
+        sizes = self._position_sizes[arcs.listeners]
+        return are_near(states[arcs.listeners], states[arcs.sources], sizes, self._reach)
+
+    def pulls(self, step: int, states: Floats, aligned: Floats, degrees: Floats) -> Floats:
+        """Return Σ wᵢⱼ·(x̃ⱼ − xᵢ) for each agent."""
+        arcs, phase = self.arcs, self._phases.at(step)
+        heard, weights = aligned.take(arcs.sources, axis=0), self._uniform[phase]
+        if self._channel:
+            heard = self._channel.deliver(
+                step, np.full(len(arcs), step), heard, np.ones(len(arcs), bool)
+            )
+        if self._metropolis:
+            weights = averaging.metropolis_weights(arcs, degrees, degrees[arcs.sources])
+        elif self._ranged:
+            weights = averaging.uniform_weights(
+                self._by_phase[phase], self.diffusive, self.near(states)
+            )
+        return averaging.pull(arcs, weights, aligned, heard)
