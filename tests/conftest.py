@@ -1,11 +1,14 @@
 import shutil
+import signal
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 import ssh
-from sandbox import Files, Sandbox, adopt_orphans, need
+from sandbox import LQMESH, Files, Sandbox, adopt_orphans, eventually, need
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -19,6 +22,8 @@ def _forbid_processes(event, arguments):
 
 def pytest_configure():
     adopt_orphans()
+    # A shell starts a background job with Ctrl-C ignored, which the commands would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.addaudithook(_forbid_processes)
 
 
@@ -59,3 +64,21 @@ def sandbox(tmp_path):
     """Fail a test that leaves a process or a runtime file behind."""
     with Sandbox.checked(tmp_path) as sandbox:
         yield sandbox
+
+
+@pytest.fixture
+def dask_worker(sandbox):
+    command = {"command": [Path(LQMESH).with_name("dask")], "stderr": subprocess.DEVNULL}
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", "scheduler.json"]
+    daemons = [
+        sandbox.start("scheduler", "--port", 0, *common, **command),
+        sandbox.start("worker", "--no-nanny", *common, **command),
+    ]
+    eventually((sandbox.folder / "scheduler.json").exists, 60)
+    yield daemons[1]
+    for daemon in daemons:
+        daemon.kill()
+        daemon.wait()
+    for scratch in sandbox.runtime.glob("dask-scratch-space*"):
+        shutil.rmtree(scratch)

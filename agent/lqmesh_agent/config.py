@@ -147,6 +147,8 @@ class AgentConfig:
     channel: Channel | None = None
     phases: tuple[int, ...] = ()
     """How many steps each phase of a switching graph lasts."""
+    code: dict[str, bytes] = field(default_factory=dict)
+    """The launcher's own copy of the user's files and objects that the model names."""
 
     @property
     def layout(self) -> Layout:

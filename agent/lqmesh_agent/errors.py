@@ -15,3 +15,7 @@ class InputError(LqmeshError, ValueError):
 
 class RunError(LqmeshError, RuntimeError):
     """A run, or a check of one, failed."""
+
+
+class PlantFailure(Exception):
+    """This agent cannot go on. The others can."""

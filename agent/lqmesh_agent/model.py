@@ -21,7 +21,7 @@ class Layout(NamedTuple):
 
     A sample is the state less its offset; for Metropolis weights, the sender's degree; and where
     distances count, the true state. A law's own message follows those, after the step that sent it.
-    The extras are the input where no formula gives it, a unicycle's heading, and that degree.
+    The extras are the input where the reference does not give it, a unicycle's heading, and that degree.
     """
 
     state_size: int
@@ -73,6 +73,10 @@ class Model:
     """"lq", "diffusive", or the user's `file.py:Class` or `module:Class`."""
     law_options: str = "{}"
     """JSON, so that a model can be a dictionary key."""
+    law_form: Literal["hold", "reference", "control"] = "hold"
+    sends: bool = False
+    """What a user's law has turned out to be, once its agent has loaded it."""
+    law_timeout: float = 5.0
     coupling: float = 1.0
     averaging: Literal["uniform", "metropolis"] = "uniform"
     kind: Literal["integrator", "linear", "unicycle"] = "integrator"
@@ -104,9 +108,14 @@ class Model:
         return self.law not in (LQ, DIFFUSIVE)
 
     @property
+    def has_inner_law(self) -> bool:
+        """Whether the user's code gives the input between boundaries too."""
+        return self.has_own_law and self.law_form == "hold"
+
+    @property
     def is_opaque(self) -> bool:
         """Whether its motion depends on the user's code or hardware, and so on no formula."""
-        return self.driver is not None or self.has_own_law
+        return self.driver is not None or self.has_inner_law
 
     @property
     def is_papers(self) -> bool:
@@ -124,7 +133,7 @@ class Model:
         return half if double else state_size
 
     def layout(self, state_size: int) -> Layout:
-        inputs = self.is_opaque * self.input_size(state_size)
+        inputs = (self.is_opaque or self.law_form == "control") * self.input_size(state_size)
         return Layout(state_size, inputs, self.kind == "unicycle", self.averaging == "metropolis")
 
     def tuned(self, weights: dict[str, Any]) -> Self:

@@ -11,25 +11,35 @@ from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
 
 if TYPE_CHECKING:
-    from lqmesh.api import connect, load_scenario, make_scenario, run, simulate, up, verify
+    from lqmesh.api import connect, load_scenario, make_scenario, run, simulate, sweep, up, verify
     from lqmesh.cluster.live import Cluster
     from lqmesh.embedded import Agent
     from lqmesh.results.summary import Summary
     from lqmesh.scenario.scenario import Scenario
     from lqmesh.theory.analysis import analyze
-    from lqmesh.theory.sweep import sweep
     from lqmesh.views.arrays import Trajectories, read
-    from lqmesh_agent.plugins import Law, Plant
+    from lqmesh_agent.plugins.interfaces import (
+        ControlLaw,
+        Law,
+        Now,
+        Plant,
+        ReferenceLaw,
+        SendingLaw,
+    )
 
 __all__ = [
     "Agent",
     "Cluster",
+    "ControlLaw",
     "InputError",
     "Law",
     "LqmeshError",
+    "Now",
     "Plant",
+    "ReferenceLaw",
     "RunError",
     "Scenario",
+    "SendingLaw",
     "Summary",
     "Trajectories",
     "__version__",
@@ -45,17 +55,16 @@ __all__ = [
     "verify",
 ]
 
+_INTERFACES = "ControlLaw", "Law", "Now", "Plant", "ReferenceLaw", "SendingLaw"
 _HOMES = {
     "Agent": "lqmesh.embedded",
     "Cluster": "lqmesh.cluster.live",
-    "Law": "lqmesh_agent.plugins",
-    "Plant": "lqmesh_agent.plugins",
+    **dict.fromkeys(_INTERFACES, "lqmesh_agent.plugins.interfaces"),
     "Scenario": "lqmesh.scenario.scenario",
     "Summary": "lqmesh.results.summary",
     "Trajectories": "lqmesh.views.arrays",
     "analyze": "lqmesh.theory.analysis",
     "read": "lqmesh.views.arrays",
-    "sweep": "lqmesh.theory.sweep",
 }
 
 

@@ -1,9 +1,9 @@
 """The functions of the Python API. docs/python.md describes them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from lqmesh.cluster import launch
 from lqmesh.cluster.live import Cluster
@@ -15,6 +15,10 @@ from lqmesh.results import verification
 from lqmesh.results.prediction import outcome_warnings
 from lqmesh.results.summary import Summary
 from lqmesh.scenario.scenario import Scenario
+
+if TYPE_CHECKING:
+    from lqmesh.simulation.study import Study
+    from lqmesh.theory.sweep import Sweep
 
 
 class LaunchOptions(TypedDict, total=False):
@@ -93,3 +97,40 @@ def verify(path: str | Path, *, load_laws: bool = False) -> verification.Verific
     """Recompute every step of a recording. `load_laws` runs the user's laws that it names."""
     with Recording(path) as recording:
         return verification.verify(recording, load_laws=load_laws)
+
+
+@overload
+def sweep(
+    scenario: Scenario,
+    parameter: str,
+    values: Sequence[float],
+    *,
+    cost: str = ...,
+    deadline: float | None = ...,
+    cost_ratio: float | None = ...,
+) -> "Sweep": ...
+@overload
+def sweep(
+    scenario: Scenario,
+    *,
+    vary: Mapping[str, Sequence[Any]],
+    scheduler: str | None = ...,
+    jobs: int | None = ...,
+) -> "Study": ...
+def sweep(scenario: Scenario, *arguments: Any, **options: Any) -> "Sweep | Study":
+    """Predict over the `values` of one `parameter`, or simulate every combination of `vary`."""
+    if arguments and isinstance(arguments[0], Mapping):
+        options["vary"], arguments = arguments[0], arguments[1:]
+    if "vary" not in options:
+        from lqmesh.theory.sweep import sweep
+
+        predicted = sweep(scenario, *arguments, **options)
+        _warn([note for note in predicted.notes if "are left out" in note])
+        return predicted
+    from lqmesh.hosts.on_dask import client_of
+    from lqmesh.simulation.study import study
+
+    scheduler = options.pop("scheduler", None)
+    simulated = study(scenario, *arguments, client=scheduler and client_of(scheduler), **options)
+    _warn(simulated.notes + ["Ctrl-C has left some combinations out"] * (not simulated.complete))
+    return simulated

@@ -100,7 +100,7 @@ class Sandbox(Files):
             with suppress(AssertionError):
                 eventually(lambda: not sandbox.processes(), 10)
             assert [process.cmdline() for process in sandbox.processes()] == []
-            assert sandbox.litter() == []
+            assert not (litter := sandbox.litter()), litter
         finally:
             for process in sandbox.processes():
                 with suppress(psutil.Error):

@@ -27,7 +27,7 @@ REDIAL_S = 0.05
 class MemoryJournal:
     def __init__(self, process):
         size = len(process.config.state)
-        self.rows = OpenRows(size, process.config.model.layout(size).extra_size, bytearray)
+        self.rows = OpenRows(size, process.dynamics.extra_size, bytearray)
         self.append = process.record
         process.open_rows = self.rows
 
@@ -39,13 +39,14 @@ class Process:
         self.offset_s = rng.uniform(-3600, 3600)
         self.rate = 1 + rng.uniform(-network.drift, network.drift)
         self.network = network
+        self.dynamics = make_dynamics(config)
         self.hello = wire.Hello(
             *(config.run, config.id, rng.getrandbits(53), config.address),
             *(timing.period, timing.speed, config.layout.sample_size, rng.getrandbits(53)),
+            sends=self.dynamics.sends,
         )
         self.hello_body = wire.encode(b"", self.hello)
         self.topic = wire.link_topic(self.hello.incarnation)
-        self.dynamics = make_dynamics(config)
         self.node = Node(
             config,
             self.dynamics,

@@ -108,6 +108,26 @@ class DiffusiveLoop(ClosedLoop):
         return state[..., None, :] + after_s[:, None] * self.input(state, reference)[..., None, :]
 
 
+class HeldInput(ClosedLoop):
+    """A plant under an input that is held for the period. That input stands for the reference."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
+        self.pace = float(np.abs(np.linalg.eigvals(np.array(model.A))).max()) if model.A else 0.0
+
+    def demand(self, state: Floats, reference: Floats) -> Floats:
+        return np.broadcast_to(reference, (*state.shape[:-1], reference.shape[-1]))
+
+    def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
+        model, inputs = self._model, limited(self._model, reference)
+        if model.A is None:
+            return state[..., None, :] + after_s[:, None] * inputs[..., None, :]
+        if (key := after_s.tobytes()) not in self._transitions:
+            self._transitions[key] = discretize(np.array(model.A), np.array(model.B), after_s)
+        return _propagate(*self._transitions[key], state, inputs)
+
+
 class LinearLoop(ClosedLoop):
     """ẋ = Ax + Bu with u = K1·x + K2·a: a matrix exponential, or an ODE while an input is clipped."""
 
@@ -148,11 +168,7 @@ class LinearLoop(ClosedLoop):
         return moved
 
     def _move_freely(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
-        phi, psi = self.transitions(after_s)
-        moved: Floats = np.einsum("tij,...j->...ti", phi, state) + np.einsum(
-            "tij,...j->...ti", psi, reference
-        )
-        return moved
+        return _propagate(*self.transitions(after_s), state, reference)
 
     def _may_clip(self, state: Floats, reference: Floats, span_s: float) -> Any:
         """Screen on a grid so fine that an input cannot gain the last tenth between points."""
@@ -178,6 +194,11 @@ class LinearLoop(ClosedLoop):
         return np.asarray(solution.y.T, float) if solution.success else np.full_like(state, np.nan)
 
 
+def _propagate(phi: Floats, psi: Floats, state: Floats, held: Floats) -> Floats:
+    moved = np.einsum("tij,...j->...ti", phi, state) + np.einsum("tij,...j->...ti", psi, held)
+    return np.asarray(moved)
+
+
 def discretize(a: Floats, b: Floats, after_s: Floats) -> tuple[Floats, Floats]:
     """Return Φ and Ψ in x(τ) = Φ·x + Ψ·v for ẋ = a·x + b·v with a constant v, for each time."""
     from scipy.linalg import expm
@@ -195,12 +216,14 @@ def cost_weights(model: Model, state_size: int) -> tuple[Floats, Floats]:
 
 
 def closed_loop_of(model: Model) -> ClosedLoop:
-    """Return the closed loop under the model's built-in law. Offsets play no part in it."""
-    return _closed_loop_of(replace(model, offset=(), heading=0.0, waypoints=()))
+    """Return the closed loop of a model whose law runs once a period. Offsets play no part in it."""
+    return _closed_loop_of(replace(model, offset=(), law_options="{}", heading=0.0, waypoints=()))
 
 
 @functools.lru_cache(256)
 def _closed_loop_of(model: Model) -> ClosedLoop:
+    if model.law_form == "control":
+        return HeldInput(model)
     if model.law == DIFFUSIVE:
         return DiffusiveLoop(model)
     return LinearLoop(model) if model.kind == "linear" else IntegratorLoop(model)

@@ -2,36 +2,44 @@
 
     send → channel → weights → law → plant → row
 
-`sample` is the first. `_reference` runs the next three. A subclass moves the plant, and the
+`sample` and `send` are the first. `_reference` runs the next three. A subclass moves the plant, and the
 protocol records the row from `state`, the reference and `extras`.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import laws
-from lqmesh_agent.control.averaging import sample_weights
-from lqmesh_agent.control.hearing import Contact, Hearing
+from lqmesh_agent.control.closed_loop import limited
+from lqmesh_agent.control.hearing import Contact, Heard, Hearing
 from lqmesh_agent.control.paths import on_path
-from lqmesh_agent.dynamics.interface import Dynamics, PlantFailure
+from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.model import State
+from lqmesh_agent.plugins import code
 
 
 class ControlledDynamics(Dynamics):
     def __init__(self, config: AgentConfig) -> None:
-        self.model = model = config.model
-        state = config.state
+        code.provide(config.code)
+        self._law = (
+            laws.UserLaw(config) if config.model.has_own_law else laws.BuiltInLaw(config.model)
+        )
+        self.model = model = self._law.model
+        state, config = config.state, replace(config, model=model)
         self.input_size = model.input_size(len(state))
         self.heading = np.array(model.heading)
         self.set_state(np.array(state))
-        self._law = laws.UserLaw(model, len(state)) if model.has_own_law else laws.BuiltInLaw(model)
         self.layout = config.layout
+        self.sends, self.logs, self.extra_size = model.sends, self._law.logs, self.layout.extra_size
         self._hearing = Hearing(config)
+        self._heard = Heard([], [], [], [], [], 0)
+        self._message = [-1.0]
+        """The step that sent the law's newest message, and then that message."""
         self._offset = np.array(model.offset or (0.0,) * len(state))
         self._period = config.timing.period
         self._step = self._degree = 0
@@ -50,23 +58,39 @@ class ControlledDynamics(Dynamics):
         numbers = self.layout.sample(aligned, float(self._degree), self.x.tolist())
         return numbers[0] if len(numbers) == 1 else numbers
 
+    def count_listeners(self, contacts: list[Contact]) -> int:
+        return self._hearing.listeners(self._step, contacts)
+
+    def send(self, sample: State, listeners: int) -> tuple[list[float], list[float] | None]:
+        assert isinstance(self._law, laws.UserLaw)
+        message = self._law.send(self._boundary(self._heard._replace(listeners=listeners)))
+        if message is not None:
+            self._message = [float(self._step), *message]
+        return (sample if isinstance(sample, list) else [sample]) + self._message, message
+
     def _reference(self, samples: list[Any], contacts: list[Contact]) -> Floats:
+        """Return the reference to record. An agent whose law gives its input records its state."""
         self._previous_degree = len(samples)
+        self._heard = self._hearing.hear(self._step, self.x.tolist(), samples, contacts)
         if self.model.waypoints:
             return on_path(self.model, np.array((self._step + 1) * self._period))
-        heard = self._hearing.hear(self._step, self.x.tolist(), samples, contacts)
-        shares = sample_weights(self.model, heard.weights, self._degree, heard.degrees)
-        now = laws.Boundary(self._step, self.x, self.x - self._offset, heard, shares)
-        try:
-            return self._law.reference(now)
-        except Exception as error:
-            raise PlantFailure(f"its law raised {plugins.explain(error)}") from None
+        reference = self._law.reference(self._boundary(self._heard))
+        if self.model.law_form != "control":
+            return reference
+        self._input = limited(self.model, reference)
+        self._set_extras(self._input)
+        return self.x
+
+    def _target(self, reference: Floats) -> Floats:
+        """Return what the closed loop takes: the reference, or the input that is held."""
+        return self._input if self.model.law_form == "control" else reference
+
+    def _boundary(self, heard: Heard) -> laws.Boundary:
+        return laws.Boundary(self._step, self.x, self.x - self._offset, heard, self._degree)
 
     def tune(self, weights: dict[str, Any]) -> None:
-        model = self.model.tuned(weights)
-        if not model.has_own_law:
-            self._law = laws.BuiltInLaw(model)
-        self.model = model
+        self._law.set_model(self.model.tuned(weights))
+        self.model = self._law.model
 
     def describe(self) -> dict[str, Any]:
         return laws.describe(self.model)

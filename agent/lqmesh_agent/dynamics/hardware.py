@@ -5,14 +5,16 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
-from lqmesh_agent.errors import InputError
+from lqmesh_agent.errors import InputError, PlantFailure
 from lqmesh_agent.log import log
 from lqmesh_agent.model import State
+from lqmesh_agent.plugins import loader
+from lqmesh_agent.plugins.calls import as_vector, explain
+from lqmesh_agent.plugins.interfaces import Plant
 
 START_S = 20.0
 """How long a driver may take to connect and give its first reading."""
@@ -31,7 +33,7 @@ class MeasuredDynamics(ControlledDynamics):
 
     def feed(self, measured: Any) -> Floats | None:
         """Take a measurement, and return the input for it once there is a reference."""
-        self._latest = x = plugins.as_vector(measured, len(self.x), "the state")
+        self._latest = x = as_vector(measured, len(self.x), "the state")
         self._fed_s, reference = monotonic(), self._tracked
         return None if reference is None else self._law.input(x, reference)
 
@@ -40,9 +42,10 @@ class MeasuredDynamics(ControlledDynamics):
         return super().sample(step, degree)
 
     def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
-        self._tracked = reference = self._reference(samples, contacts)
-        if not self.model.has_own_law:  # a second call would upset a law that has a memory
-            self._set_extras(self._law.input(self.x, reference))
+        reference = self._reference(samples, contacts)
+        self._tracked = self._target(reference)
+        if not self.model.has_inner_law:  # a second call would upset a law that has a memory
+            self._set_extras(self._law.input(self.x, self._tracked))
         self.set_state(self._latest)
         return plain(reference)
 
@@ -60,7 +63,7 @@ class HardwareDynamics(MeasuredDynamics):
     def __init__(self, config: AgentConfig) -> None:
         super().__init__(config)
         self._tick_s = 1 / (config.model.rate * (config.timing.speed or 1.0))
-        self._plant: plugins.Plant | None = None
+        self._plant: Plant | None = None
         self._started, self._stopping = threading.Event(), threading.Event()
         self._loop = _background(self._run)
         if not self._started.wait(START_S):
@@ -83,20 +86,19 @@ class HardwareDynamics(MeasuredDynamics):
         """Make every call to the driver from this one thread, as most drivers expect."""
         model = self.model
         try:
-            self._plant = plant = plugins.load(
-                str(model.driver), model.driver_options, plugins.Plant
-            )
-            next_s = monotonic()
+            plant = loader.load(str(model.driver), "plant", model.driver_options)
+            loader.require(plant, "plant", str(model.driver), "read", "apply", "stop")
+            self._plant, next_s = plant, monotonic()
             while not self._stopping.wait(max(0.0, next_s - monotonic())):
                 u = self.feed(plant.read())
                 self._started.set()
                 if u is not None and not self._stopping.is_set():
                     plant.apply(u)
                 next_s = max(next_s + self._tick_s, monotonic())
-        except InputError as error:
+        except (InputError, PlantFailure) as error:
             self._failure = str(error)
         except BaseException as error:
-            self._failure = f"its plant failed with {plugins.explain(error)}"
+            self._failure = f"its plant failed with {explain(error)}"
         finally:
             self._started.set()
             self._stop_plant()
@@ -106,7 +108,7 @@ class HardwareDynamics(MeasuredDynamics):
             if self._plant is not None:
                 self._plant.stop()
         except Exception as error:
-            log(f"warning: the plant's stop() raised {plugins.explain(error)}")
+            log(f"warning: the plant's stop() raised {explain(error)}")
 
 
 def _background(job: Callable[[], None]) -> threading.Thread:

@@ -6,7 +6,7 @@ from typing import Any
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control.averaging import mean, pull, sample_weights
 from lqmesh_agent.control.gain import tracking_gain
-from lqmesh_agent.control.hearing import Contact, Hearing
+from lqmesh_agent.control.hearing import Contact, Hearing, require_size
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.model import Model, State
 
@@ -16,7 +16,7 @@ class Integrator(Dynamics):
 
     def __init__(self, config: AgentConfig) -> None:
         self.state = config.state[0] if len(config.state) == 1 else list(config.state)
-        self.extras = None  # a class attribute is slower to look up
+        self.extras = self.logs = None  # a class attribute is slower to look up
         self._period = config.timing.period
         self._hearing, self._step = Hearing(config), 0
         self._plain: list[Contact] | None = None
@@ -45,7 +45,7 @@ class Integrator(Dynamics):
     def _weighted_mean(
         self, state: list[float], samples: list[Any], contacts: list[Contact]
     ) -> list[float]:
-        heard = self._hearing.hear(self._step, state, samples, contacts)
+        heard = require_size(self._hearing.hear(self._step, state, samples, contacts), len(state))
         pulls = pull(state, heard.messages, sample_weights(self._model, heard.weights, 0, []))
         return [x + own for x, own in zip(state, pulls, strict=True)]
 

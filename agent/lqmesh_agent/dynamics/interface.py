@@ -4,13 +4,10 @@ from math import inf
 from typing import Any
 
 from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.model import State
 
 DIVERGENCE = 1e100
-
-
-class PlantFailure(Exception):
-    """This agent cannot go on. The others can."""
 
 
 class Diverged(PlantFailure):
@@ -24,11 +21,23 @@ class Dynamics:
     state: Any
     extras: list[float] | None = None
     """More numbers for the present row: see `model.Layout`."""
+    extra_size = 0
+    logs: dict[str, float] | None = None
+    """What the law has logged, for the protocol to take."""
+    sends = False
+    """Whether a law adds its own message to each sample."""
     watch_s = inf
     """How often to ask for a `failure`."""
 
     def sample(self, step: int, degree: int) -> State:
         """Fix the state of this boundary, and return what the neighbors get of it."""
+        raise NotImplementedError
+
+    def send(self, sample: State, listeners: int) -> tuple[list[float], list[float] | None]:
+        """Return the sample with the law's newest message, and that message if it is new."""
+        raise NotImplementedError
+
+    def count_listeners(self, contacts: list[Contact]) -> int:
         raise NotImplementedError
 
     def advance(self, samples: list[Any], contacts: list[Contact]) -> State:

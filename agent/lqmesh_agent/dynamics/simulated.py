@@ -5,24 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh_agent import plugins
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import closed_loop
 from lqmesh_agent.control.hearing import Contact
-from lqmesh_agent.control.laws import BuiltInLaw
 from lqmesh_agent.control.paths import on_path, turned
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
-from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged, PlantFailure
+from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged
 from lqmesh_agent.model import State
 
 
 class SimulatedDynamics(ControlledDynamics):
     def __init__(self, config: AgentConfig) -> None:
         super().__init__(config)
-        model, state, period = config.model, config.state, config.timing.period
+        model, state, period = self.model, config.state, config.timing.period
         self._substeps = max(1, math.ceil(round(period * model.rate, 9)))
-        if model.has_own_law:
+        if model.has_inner_law:
             size, tick = len(state), np.array([period / self._substeps])
             a, b = np.array(model.A or np.zeros((size, size))), np.array(model.B or np.eye(size))
             (self._phi,), (self._psi,) = closed_loop.discretize(a, b, tick)
@@ -37,8 +35,12 @@ class SimulatedDynamics(ControlledDynamics):
         with np.errstate(all="ignore"):
             if self.model.waypoints:
                 self._move_to(reference)
-            elif isinstance(self._law, BuiltInLaw):
-                self._move_to(self._law.loop.move(self.x, reference, np.array([self._period]))[0])
+            elif not self.model.has_inner_law:
+                self._move_to(
+                    self._law.loop.move(self.x, self._target(reference), np.array([self._period]))[
+                        0
+                    ]
+                )
             else:
                 self._follow_own_law(reference)
         self.set_state(self.x)
@@ -47,10 +49,7 @@ class SimulatedDynamics(ControlledDynamics):
     def _follow_own_law(self, reference: Floats) -> None:
         """Hold each input for one tick of the inner rate, as a real controller would."""
         for substep in range(self._substeps):
-            try:
-                u = self._law.input(self.x, reference)
-            except Exception as error:
-                raise PlantFailure(f"its law raised {plugins.explain(error)}") from None
+            u = self._law.input(self.x, reference)
             if substep == 0:
                 self._set_extras(u)
             self._move_to(self._phi @ self.x + self._psi @ u)

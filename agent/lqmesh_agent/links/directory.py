@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from lqmesh_agent.links.link import Link
 from lqmesh_agent.messages.samples import SampleLayout
-from lqmesh_agent.messages.wire import Hello
+from lqmesh_agent.messages.wire import TOPIC_BYTES, Hello
 
 
 class Directory(dict[str, Link]):
@@ -13,6 +13,8 @@ class Directory(dict[str, Link]):
     def __init__(self, layout: SampleLayout) -> None:
         self.by_prefix: dict[bytes, Link] = {}
         """By the bytes with which the peer's samples start."""
+        self.by_topic: dict[bytes, tuple[Link, bytes]] = {}
+        """Instead of that, for peers whose samples vary in length; with those first bytes."""
         self.by_incarnation: dict[int, Link] = {}
         self.closed: list[Link] = []
         """The links whose connection has closed, and may yet come back."""
@@ -26,7 +28,11 @@ class Directory(dict[str, Link]):
     def mark_connected(self, link: Link, hello: Hello) -> None:
         self._unlist(link)
         link.peer.connect(hello)
-        self.by_prefix[self._layout.prefix(hello)] = self.by_incarnation[hello.incarnation] = link
+        self.by_incarnation[hello.incarnation], prefix = link, self._layout.prefix(hello)
+        if hello.sends:
+            self.by_topic[prefix[:TOPIC_BYTES]] = link, prefix
+        else:
+            self.by_prefix[prefix] = link
 
     def mark_closed(self, hello: Hello, now_s: float) -> Link | None:
         """Return the link whose connection said this hello, unless a newer one has replaced it."""
@@ -51,5 +57,6 @@ class Directory(dict[str, Link]):
     def _unlist(self, link: Link) -> None:
         self.clear_closure(link)
         if hello := link.peer.hello:
-            self.by_prefix.pop(self._layout.prefix(hello), None)
+            self.by_prefix.pop(prefix := self._layout.prefix(hello), None)
+            self.by_topic.pop(prefix[:TOPIC_BYTES], None)
             self.by_incarnation.pop(hello.incarnation, None)

@@ -30,6 +30,10 @@ class Peer:
         return self.hello.incarnation if self.hello else 0
 
     @property
+    def sends(self) -> bool:
+        return bool(self.hello and self.hello.sends)
+
+    @property
     def may_reconnect(self) -> bool:
         """Whether the network may have closed the connection while the peer lives."""
         return not self.address.startswith("ipc://")

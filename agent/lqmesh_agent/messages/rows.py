@@ -88,3 +88,7 @@ class OpenRows:
 
     def _step_at(self, at: int) -> int:
         return int(self._row.unpack_from(self.memory, at)[-1]) - 1
+
+
+def pack_numbers(numbers: list[float] | None) -> bytes | None:
+    return None if numbers is None else Struct(f"<{len(numbers)}d").pack(*numbers)

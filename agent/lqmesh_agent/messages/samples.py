@@ -1,11 +1,12 @@
 """A sample on the wire: [version, run, id, incarnation, numbers], behind its topic.
 
 Only the numbers ever change, and their size is fixed. So all that precedes them is one constant
-prefix for each agent: a receiver checks it by a single lookup, and parses no msgpack.
+prefix for each agent: a receiver checks it by a single lookup, and parses no msgpack. The
+message of a user's law, whose length may vary, follows the array as further numbers.
 """
 
 from collections.abc import Callable
-from struct import Struct
+from struct import Struct, pack, unpack_from
 from typing import Any
 
 from msgpack import unpackb
@@ -26,6 +27,16 @@ class SampleLayout:
         self.unpack: Callable[[bytes, int], tuple[Any, ...]] = numbers.unpack_from
         if state_size > 1:
             self.pack, self.unpack = self._pack_vector, self._unpack_vector
+
+    def pack_with_message(self, step: int, clock: float, sample: list[float]) -> bytes:
+        return pack(f"<Qd{len(sample)}d", step, clock, *sample)
+
+    def unpack_with_message(self, frame: bytes, prefix: bytes) -> tuple[int, float, list[float]]:
+        count, rest = divmod(len(frame) - len(prefix) - 16, 8)
+        if rest or count < 1 or len(frame) > wire.MAX_FRAME_BYTES or not frame.startswith(prefix):
+            raise self.fault(frame)
+        step, clock, *sample = unpack_from(f"<Qd{count}d", frame, len(prefix))
+        return step, clock, sample
 
     def prefix(self, sender: wire.Hello) -> bytes:
         body = wire.pack([wire.VERSION, *sender[:3], bytes(-self.offset)])

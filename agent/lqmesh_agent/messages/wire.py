@@ -1,10 +1,11 @@
 """Versioned msgpack messages. Each is one frame: a topic, then one msgpack array."""
 
 from collections.abc import Callable
+from io import BytesIO
 from operator import call
 from typing import Any, NamedTuple, TypeVar
 
-from msgpack import Packer, unpackb
+from msgpack import Packer, Unpacker, unpackb
 
 VERSION = 2
 
@@ -42,6 +43,8 @@ class Hello(NamedTuple):
     state_size: int
     nonce: int
     """Known to neighbors alone, so that nobody else can fake this subscription's end."""
+    sends: bool = False
+    """Whether its samples end in a message of its law's."""
 
 
 class Heartbeat(NamedTuple):
@@ -110,6 +113,16 @@ class Notes(NamedTuple):
     events: list[Any]
 
 
+class LawNotes(NamedTuple):
+    """What a user's law has done in one step."""
+
+    step: int
+    listeners: int | None
+    """What `send` was told, if this is of a call of `send`."""
+    message: bytes | None
+    logs: dict[str, float]
+
+
 class End(NamedTuple):
     """A journal's last record: the agent had rows from `first_step` until `stop_step`."""
 
@@ -150,7 +163,7 @@ class Reply(NamedTuple):
     result: dict[str, Any]
 
 
-Record = Introduction | RowBatch | Links | Notes | End
+Record = Introduction | RowBatch | Links | Notes | LawNotes | End
 Message = Hello | Heartbeat | Refusal | Command | Reply | Fetch | Shipment | Record
 _M = TypeVar("_M", bound=Message)
 _Check = Callable[[Any], bool]
@@ -197,7 +210,7 @@ is_link = _row(_text, _optional(is_seconds), _optional(is_seconds))
 """Checks the argument of a link command: an address, and the weights of both directions."""
 _LINKS = _list_of(_row(_count, _list_of(is_seconds), _list_of(is_seconds)))
 _FIELDS: dict[type, _Check] = {
-    Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count),
+    Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count, _is(bool)),
     Heartbeat: _row(
         *_SENDER,
         *(_count, _count, _count, _is(bool), _is(bool)),
@@ -211,6 +224,7 @@ _FIELDS: dict[type, _Check] = {
     RowBatch: _row(_count, _is(bytes)),
     Links: _row(_LINKS),
     Notes: _row(_list_of(_row(_count, _count, _STEP)), _list_of(_row(_count, _text, _is(dict)))),
+    LawNotes: _row(_count, _STEP, _optional(_is(bytes)), _is(dict)),
     End: _row(_STEP, _STEP),
     Fetch: _row(_is(bytes), _list_of(_row(_count, _STEP)), _is(bool), _is(bool)),
     Shipment: _row(
@@ -298,11 +312,26 @@ def check_state(state: Any, size: int) -> None:
         raise BadMessage("malformed")
 
 
+def check_sample(sample: Any, size: int, sender: Hello) -> None:
+    """Raise unless a sample fits its sender: a law's message comes with the step that sent it."""
+    if not sender.sends:
+        check_state(sample, size)
+    elif type(sample) is list and size < len(sample) <= size + 1 + MAX_STATE_SIZE:
+        for value in sample:
+            check_state(value, 1)
+        if not -1 <= sample[size] < 2**53:
+            raise BadMessage("malformed")
+    else:
+        raise BadMessage("malformed")
+
+
 def sender_of(frame: bytes) -> str | None:
     """Return the id that a sample or a heartbeat names, unchecked, for fault injection."""
     try:
         if frame.startswith(SAMPLE_TOPIC):
-            return str(unpackb(frame[TOPIC_BYTES:])[2])
+            reader = Unpacker(BytesIO(frame[TOPIC_BYTES:]), read_size=1024)
+            reader.read_array_header()
+            return str([reader.unpack() for _ in range(3)][2])
         _, name, _, sender, *_ = unpackb(frame[TOPIC_BYTES:])
     except Exception:
         return None

@@ -45,6 +45,17 @@ class ActiveLinks:
         changes = (min(x.life.next_change(step), x.weighting.next_change(step)) for x in links)
         self.valid_until = min(step + 1 if unsettled else NEVER, clock.stop_step, *changes)
 
+    def foreseen(self, before: dict[Link, Contact]) -> list[Contact]:
+        """Return the links of this step as they can be foreseen, given those of the step `before`.
+
+        A neighbor's end, and the healing after it, may be learned before or after this agent's own
+        sample goes out. So both count from the next step on, and a run repeats.
+        """
+        now = dict(zip(self.in_use, self.contacts, strict=True))
+        kept = [own for link, own in now.items() if link in before or link.life.cause != "healed"]
+        ended = (link for link in before.keys() - now if link.life.scheduled(self._clock.step))
+        return kept + [before[link] for link in ended]
+
     def awaits_script(self) -> bool:
         links = self._neighborhood.links.values()
         return any(link.life.schedule[-1][0] > self._clock.step for link in links)
@@ -78,8 +89,11 @@ class ActiveLinks:
                 link.life.set_cause("script")
                 reporter.event(step, "unlinked", peer=link.peer.name, cause=cause)
         before = {contact.incarnation: contact.weights for contact in self.contacts}
-        contacts = [Contact(x.peer.name, x.peer.incarnation, x.weighting.at(step)) for x in links]
-        for link, (peer, incarnation, weights) in zip(links, contacts, strict=True):
+        contacts = [
+            Contact(x.peer.name, x.peer.incarnation, x.weighting.at(step), x.peer.sends)
+            for x in links
+        ]
+        for link, (peer, incarnation, weights, _) in zip(links, contacts, strict=True):
             detail: dict[str, Any] = {"peer": peer} | weights_detail(weights)
             if not link.buffer.in_use:
                 link.buffer.set_in_use(True)

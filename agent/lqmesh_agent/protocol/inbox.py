@@ -73,6 +73,13 @@ class Inbox:
             self._keep(link, step, state)
 
     def _take_other(self, frame: bytes, now_s: float) -> None:
+        links = self._neighborhood.links
+        if known := links.by_topic.get(frame[: wire.TOPIC_BYTES]):
+            sender, prefix = known
+            step, elapsed_s, sample = self._neighborhood.layout.unpack_with_message(frame, prefix)
+            self._check(sample, sender)
+            self._take_sample(sender, step, elapsed_s, sample, now_s)
+            return
         if frame.startswith(wire.SAMPLE_TOPIC):
             raise self._neighborhood.layout.fault(frame)
         message = wire.decode(frame[wire.TOPIC_BYTES :])
@@ -82,7 +89,7 @@ class Inbox:
         if not isinstance(message, wire.Heartbeat):
             raise wire.BadMessage("malformed")
         for _, state in message.samples:
-            wire.check_state(state, self._size)
+            self._check(state, links.by_incarnation.get(message.incarnation))
         if (link := self._handshake.on_heartbeat(message, now_s)) is None:
             return
         for step, state in message.samples:
@@ -90,6 +97,10 @@ class Inbox:
                 if link in self._active.missing and link.life.start < step == self._clock.step:
                     self._neighborhood.notice_loss(now_s)  # the sample's own frame never came
                 self._keep(link, step, state)
+
+    def _check(self, sample: Any, sender: Link | None) -> None:
+        if sender and sender.peer.hello:
+            wire.check_sample(sample, self._size, sender.peer.hello)
 
     def _keep(self, link: Link, step: int, state: Any) -> None:
         present = self._clock.step

@@ -7,14 +7,18 @@ from typing import Any
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, ScriptedEvent
-from lqmesh_agent.dynamics.interface import Diverged, Dynamics, PlantFailure
+from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.dynamics.interface import Diverged, Dynamics
+from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.events import is_normal_end
 from lqmesh_agent.links.detector import Detector
 from lqmesh_agent.links.handshake import Handshake
+from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Exit, Output
 from lqmesh_agent.messages.samples import NO_CLOCK
+from lqmesh_agent.model import State
 from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.departure import Departure
 from lqmesh_agent.protocol.heartbeat import HeartbeatTimer
@@ -64,6 +68,12 @@ class Node:
         self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
+        self._sends = me.sends
+        if me.sends:
+            self._pack = neighborhood.layout.pack_with_message
+        self._last_links: dict[Link, Contact] = {}
+        self._unsent = clock.step
+        """The steps before the present one in which this agent sent nothing new."""
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
@@ -111,6 +121,11 @@ class Node:
     def ready(self) -> bool:
         """Whether every link that is known from the start has come up."""
         return all(link.life.due is None for link in self.neighborhood.links.values())
+
+    @property
+    def messages(self) -> int:
+        """In how many steps this agent has sent something new."""
+        return self.clock.first_unpublished - self._unsent
 
     @property
     def departing(self) -> bool:
@@ -199,7 +214,11 @@ class Node:
             if not clock.published:
                 if clock.paced and not self._boundary_reached(now_s):
                     return
-                self._publish(now_s)
+                try:
+                    self._publish(now_s)
+                except PlantFailure as failure:
+                    self._fail(failure, now_s)
+                    return
             if active.missing or active.barriers:
                 if not clock.paced:
                     return
@@ -211,8 +230,7 @@ class Node:
             try:
                 self._take_step(now_s)
             except PlantFailure as failure:
-                ending = "diverged" if isinstance(failure, Diverged) else "failed"
-                self._depart(Exit(ending, str(failure)), now_s)
+                self._fail(failure, now_s)
                 return
             steps += 1
         self._wake_s = now_s
@@ -225,6 +243,8 @@ class Node:
             self._timer.wake(now_s)
         step, dynamics = clock.step, self._dynamics
         sample = dynamics.sample(step, len(in_use))
+        if self._sends:
+            sample = self._add_message(sample)
         self._keep_published(step, dynamics.state, dynamics.extras)
         elapsed_s = clock.elapsed_s(now_s) if clock.paced else None
         numbers = pack(step, NO_CLOCK if elapsed_s is None else elapsed_s, sample)
@@ -234,6 +254,18 @@ class Node:
         for link in in_use:
             if step not in link.buffer.samples:
                 self.active.missing.add(link)
+
+    def _add_message(self, sample: State) -> State:
+        dynamics = self._dynamics
+        listeners = dynamics.count_listeners(self.active.foreseen(self._last_links))
+        sample, message = dynamics.send(sample, listeners)
+        self.reporter.law(self.clock.step, dynamics.logs, listeners, message)
+        self._unsent += message is None
+        return sample
+
+    def _fail(self, failure: PlantFailure, now_s: float) -> None:
+        ending = "diverged" if isinstance(failure, Diverged) else "failed"
+        self._depart(Exit(ending, str(failure)), now_s)
 
     def _take_step(self, now_s: float) -> None:
         clock, dynamics, active = self.clock, self._dynamics, self.active
@@ -245,6 +277,10 @@ class Node:
             for link in active.in_use:
                 samples.append(link.buffer.pop(step))
             reference, late_s = dynamics.advance(samples, active.contacts), nan
+        if dynamics.logs:
+            self.reporter.law(step, dynamics.logs)
+        if self._sends:
+            self._last_links = dict(zip(active.in_use, active.contacts, strict=True))
         self.reporter.row(step, state, reference, late_s, dynamics.extras, now_s)
         clock.step, clock.published = step + 1, False
 
@@ -276,6 +312,7 @@ class Node:
             self.reporter.doubt()
             self.reporter.event(clock.step, "skipped", to=step, cause="fell behind")
             self.reporter.flush()
+        self._unsent += step - clock.step
         clock.step, self.active.valid_until, self._wake_s = step, 0, now_s
         return True
 
@@ -359,7 +396,11 @@ class Node:
         if self.begun and not clock.published and is_normal_end(ending.ending):
             dynamics.sample(clock.step, len(self.active.in_use))
             self.reporter.published(clock.step, dynamics.state, dynamics.extras)
-        self._departure = Departure(ending, clock.step, self.neighborhood, patience_s, now_s)
+        # Some neighbors may have used a sample that is out. In lockstep all must, or runs would differ.
+        until = (
+            clock.first_unpublished if ending.ending == "failed" and not clock.paced else clock.step
+        )
+        self._departure = Departure(ending, until, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)
 
     def _exit_when_released(self, departure: Departure, now_s: float) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Notice, Output
-from lqmesh_agent.messages.rows import OpenRows
+from lqmesh_agent.messages.rows import OpenRows, pack_numbers
 from lqmesh_agent.model import State
 
 LOCKSTEP_AGE_S = 2.0
@@ -63,6 +63,20 @@ class Reporter:
         """Record the stale samples of the coming row, in the form of `Notes.stale`."""
         self.doubt("held_samples", len(samples))
         self._journal.append(wire.Notes(samples, []))
+
+    def law(
+        self,
+        step: int,
+        logs: dict[str, float] | None,
+        listeners: int | None = None,
+        message: list[float] | None = None,
+    ) -> None:
+        """Record a law's logged values, and with `listeners` the result of its `send`."""
+        self._journal.append(
+            wire.LawNotes(step, listeners, pack_numbers(message), dict(logs or {}))
+        )
+        if logs:
+            logs.clear()
 
     def doubt(self, counter: str = "doubts", count: int = 1) -> None:
         """Count something that keeps the run from being exact, where a kill cannot erase it."""

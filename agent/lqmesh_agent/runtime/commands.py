@@ -50,6 +50,8 @@ class Commands:
             },
             "addresses": [link.peer.address for link in connected],
             "pending": any(link.life.start > step for link in connected if link.life.wanted),
+            "messages": node.messages,
+            "leader": "waypoints" in about["model"],
             "counts": dict(node.reporter.counts),
             "offset": about["model"].get("offset"),
             "gain": about.get("gain"),

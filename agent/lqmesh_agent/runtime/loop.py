@@ -55,9 +55,10 @@ class Runtime:
                 config.layout.sample_size,
                 _random_token(),
             ),
+            sends=dynamics.sends,
         )
         size, path = len(config.state), path_of(folder.path, me.incarnation)
-        journal = JournalWriter(path, size, config.model.layout(size).extra_size, folder.capacity)
+        journal = JournalWriter(path, size, dynamics.extra_size, folder.capacity)
         self._journal, self._folder = journal, folder
         self._node = node = Node(
             config,
@@ -98,12 +99,12 @@ class Runtime:
                     self._node.clock.step, self.exit.ending, quiet=True, cause=self.exit.reason
                 )
             self._dynamics.close()
-            if not self._folder.supervised:
+            if self._node.done or not self._folder.supervised:
                 self._serve_observers()
         return self.commands.status() | self.exit._asdict()
 
     def _serve_observers(self) -> None:
-        """Let observers fetch the end of the journal, which no supervisor will keep for them."""
+        """Let the observers that ask this agent itself, and no supervisor, fetch its last rows."""
         publisher, limit_s = self._transport.publisher, monotonic() + MAX_SERVING_S
         for address in list(self._transport.dialer.endpoints):
             self._transport.dialer.hang_up(address)  # the neighbors must see this agent end now

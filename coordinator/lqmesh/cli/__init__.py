@@ -46,7 +46,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search reads every package
     # A thread pool for each core takes longer to start than a small run's algebra.
-    if click.get_current_context().invoked_subcommand in ("run", "up", "agent", "observe"):
+    if click.get_current_context().invoked_subcommand in ("run", "up", "agent", "observe", "sweep"):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 

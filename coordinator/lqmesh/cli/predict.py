@@ -56,7 +56,17 @@ def _numbers(text: str) -> list[float]:
 @click.option("--cost", type=COST, default="neighborhood", show_default=True)
 @click.option("--deadline", type=POSITIVE, help="Name the longest period that agrees by this time.")
 @click.option("--cost-ratio", type=POSITIVE, help="Name the longest period within this cost ratio.")
-@click.option("-o", "--output", type=options.PATH, help="Plot to a PNG, SVG or PDF file.")
+@click.option(
+    "-o", "--output", type=options.PATH, help="A PNG, SVG or PDF plot; with --vary, or a CSV file."
+)
+@click.option(
+    "--vary", multiple=True, metavar="KEY=VALUES", help="Simulate A,B,... or 1..9 of any key."
+)
+@click.option("--csv", "as_csv", is_flag=True, help="With --vary, print CSV.")
+@click.option(
+    "--jobs", type=click.IntRange(1), help="With --vary, how many at once [default: all cores]."
+)
+@options.scheduler
 @options.as_json
 def sweep(
     scenario: "Scenario",
@@ -66,15 +76,40 @@ def sweep(
     points: int,
     values: list[float] | None,
     output: Path | None,
+    vary: tuple[str, ...],
+    as_csv: bool,
+    jobs: int | None,
+    scheduler: str | None,
     as_json: bool,
     **demands: Any,
 ) -> None:
     """Predict time, messages and cost over a range of period, q, r or alpha.
 
+    With --vary, simulate every combination of any keys instead.
+
     \b
     Example:
       lqmesh sweep configs/paper.toml period --deadline 30 -o sweep.png
+      lqmesh sweep configs/paper.toml --vary channel.loss=0,0.3,0.6 --vary channel.seed=1..20
     """
+    if vary:
+        from lqmesh.cli.terminal.studies import run_study
+
+        if low or high or values or demands["deadline"] or demands["cost_ratio"]:
+            raise InputError(
+                "--vary takes its own values; leave out --from, --to, --values and the demands"
+            )
+        run_study(
+            scenario,
+            vary,
+            output,
+            "json" if as_json else "csv" if as_csv else "table",
+            scheduler,
+            jobs,
+        )
+        return
+    if as_csv or jobs or scheduler:
+        raise InputError("--csv, --jobs and --scheduler go with --vary")
     import numpy as np
 
     from lqmesh.cli.terminal.theory_tables import print_sweep

@@ -15,25 +15,45 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("path", type=options.PATH, default="scenario.toml")
-@click.option("--force", is_flag=True, help="Replace an existing file.")
-def init(path: Path, force: bool) -> None:
+@click.argument("path", type=options.PATH, required=False)
+@click.option("--example", metavar="NAME", help="Write this example, with its law.")
+@click.option("--list", "listing", is_flag=True, help="Name the examples.")
+@click.option("--force", is_flag=True, help="Replace existing files.")
+def init(path: Path | None, example: str | None, listing: bool, force: bool) -> None:
     """Write a commented scenario to start from.
 
     \b
     Example:
       lqmesh init ring.toml
+      lqmesh init --example triggered
     """
     from importlib.resources import files
 
+    from lqmesh.scenario import examples
     from lqmesh.util.files import replacing
+    from lqmesh.util.wording import suggestion
 
-    path = path / "scenario.toml" if path.is_dir() else path
-    if path.exists() and not force:
-        raise InputError(f"{path} exists; choose another name, or replace it with --force")
-    with replacing(path) as draft:
-        draft.write_bytes(files("lqmesh.scenario").joinpath("template.toml").read_bytes())
-    click.echo(f"Wrote {path}. Run it with: lqmesh run {path}")
+    known = examples.descriptions()
+    if listing:
+        printing.print_fields(list(known.items()))
+        return
+    if example is not None and example not in known:
+        raise InputError(
+            f"there is no example {example!r}; {suggestion(example, known, 'examples')}"
+        )
+    template = files("lqmesh.scenario").joinpath("template.toml").read_bytes()
+    scenario, others = examples.files_of(example) if example else (template, {})
+    path = path or Path()
+    path = path / f"{example or 'scenario'}.toml" if path.is_dir() else path
+    contents = {path: scenario} | {path.with_name(name): text for name, text in others.items()}
+    for target, text in contents.items():
+        shared = target != path and target.is_file() and target.read_bytes() == text
+        if target.exists() and not (force or shared):
+            raise InputError(f"{target} exists; choose another name, or replace it with --force")
+    for target, text in contents.items():
+        with replacing(target) as draft:
+            draft.write_bytes(text)
+    click.echo(f"Wrote {' and '.join(map(str, contents))}. Run it with: lqmesh run {path}")
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """Start a cluster: in the foreground to its end, or in the background."""
 
 import os
+from base64 import b64encode
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,7 +19,8 @@ from lqmesh.hosts.prestart import Prestarted
 from lqmesh.hosts.reachability import link_needs, survey_routes
 from lqmesh.hosts.session import START_S, Process, Session
 from lqmesh.recording import writer
-from lqmesh.results.summary import FinalStates, Summary, consult_recording, summarize
+from lqmesh.results.goal import Agents, Goal, check_goal
+from lqmesh.results.summary import FinalStates, Summary, add_goal, consult_recording, summarize
 from lqmesh.scenario import plan
 from lqmesh.scenario.models import check_pace
 from lqmesh.scenario.scenario import Scenario
@@ -97,6 +99,7 @@ def _launched(scenario: Scenario, options: Options, foreground: bool) -> Iterato
             "warning: in lockstep and with no duration, the recording grows by up to 100 GB a day "
             "until the disk is full; set a duration, or record nothing with --no-observer"
         )
+    check_goal(scenario)
     raise_descriptor_limit()
     run_name = os.urandom(4).hex()
     name = registry.name_for(scenario.name) + (f"-{run_name}" if foreground else "")
@@ -175,6 +178,8 @@ def _start(
         session.configure(members[i], config)
     session.await_ready()
     entry.template = template.to_plain()
+    entry.goal = scenario.goal
+    entry.code = {name: b64encode(text).decode() for name, text in scenario.code().items()}
     entry.directed = scenario.network.directed
     entry.model_keys, entry.folder = scenario.keys_of(None), str(scenario.folder.absolute())
     entry.save()
@@ -236,11 +241,17 @@ def _summarize(
             and scenario.reaches(result["id"], result["state"], n, alive[index[n]]["state"])
         ],
         {result.get("gain") for result in alive},
+        np.array([result["leader"] for result in alive], bool),
     )
     furthest = max(result.get("period", 0) for result in results)
     periods = min((result["period"] for result in alive), default=furthest)
     summary = summarize(final, periods, counts, scenario.run.tolerance, *seconds)
     summary.failures = {p.member.id: p.failure for p in processes if p.failure}
+    if all("messages" in result for result in results):
+        summary.messages = sum(result["messages"] for result in results)
+    goal = Goal.of(scenario)
+    goal.advance(periods, Agents(final.ids, final.offsets, final.leaders), final.states[None])
+    add_goal(summary, goal, final, scenario.run.tolerance)
     if not alive and any(
         life.ending is None or life.stop > scenario.last_step for life in scenario.timeline.lives
     ):

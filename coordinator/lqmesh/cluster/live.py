@@ -22,10 +22,12 @@ from lqmesh.results.gaps import Gap, find_gaps, is_being_written
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import build_model, merged
+from lqmesh.scenario.plan import share_of
 from lqmesh.scenario.script import newcomer_links
 from lqmesh.util.wording import suggestion
 from lqmesh_agent.config import ALWAYS, PLAIN, AgentConfig, Neighbor
 from lqmesh_agent.errors import InputError, RunError
+from lqmesh_agent.plugins.code import collect
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
 from lqmesh_agent.transport import keys
@@ -180,6 +182,9 @@ class Cluster:
             addresses = [discovery.address(name) for name in links]
             beside = [member for member in map(discovery.member_at, addresses) if member]
             config = replace(template, id=agent_id, state=tuple(state), model=model)
+            config = replace(
+                config, code=share_of(collect(model.law, model.driver) | entry.launched_code, model)
+            )
             weights = (((0, own),) for _, own in links.values())
             config = replace(
                 config, neighbors=tuple(map(Neighbor, addresses, repeat(ALWAYS), weights))

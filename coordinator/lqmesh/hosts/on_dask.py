@@ -29,6 +29,10 @@ def _client(scheduler: str) -> Any:
     return client
 
 
+def client_of(scheduler: str) -> Any:
+    return _client(scheduler_address(scheduler))
+
+
 def scheduler_address(scheduler: str) -> str:
     """Return the address itself, or the one in a scheduler file."""
     if "://" in scheduler or (":" in scheduler and not Path(scheduler).exists()):

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import tempfile
+from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
@@ -64,6 +65,9 @@ class Entry:
     hosts: dict[str, Host] = field(default_factory=dict)
     secure: bool = False
     directed: bool = False
+    goal: str = "consensus"
+    code: dict[str, str] = field(default_factory=dict)
+    """The user's files and objects as they were at the launch, in base 64."""
     members: list[Member] = field(default_factory=list)
     observer_pid: int | None = None
     recording: str | None = None
@@ -106,6 +110,10 @@ class Entry:
     @property
     def observed(self) -> bool:
         return self.observer_pid is not None and self.home.holds(self.observer_pid)
+
+    @property
+    def launched_code(self) -> dict[str, bytes]:
+        return {name: b64decode(text) for name, text in self.code.items()}
 
     def key(self, role: str) -> Key | None:
         return Key.load(self.home.path / f"{role}.key", role) if self.secure else None

@@ -1,6 +1,8 @@
 """From a scenario file, or its tables, to a checked `Scenario`."""
 
+import inspect
 import re
+import sys
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from typing import Any
 from lqmesh.loading import graphs
 from lqmesh.loading.formats.text import decode, read_bytes
 from lqmesh.loading.states import by_agent, resolve_states
+from lqmesh.network.agreement import round_off_note
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Notes, Warn, unknown_agent, validate
@@ -20,6 +23,7 @@ from lqmesh.scenario.timeline import boundary
 from lqmesh.util.wording import suggestion
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.plugins import code
 
 MAX_DELAY_STEPS = 10_000
 _TOML_HINTS = {
@@ -73,6 +77,8 @@ def plain_data(value: Any) -> Any:
         if getattr(value, "dt", None):
             raise InputError("the plant is in discrete time; give its continuous-time model")
         return {"A": plain_data(value.A), "B": plain_data(value.B)}
+    if inspect.isclass(value) or inspect.isfunction(value):
+        return _name_object(value)
     if isinstance(value, Mapping):
         return {str(key): plain_data(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
@@ -84,6 +90,31 @@ def plain_data(value: Any) -> Any:
         if isinstance(value, Path)
         else value
     )
+
+
+def _name_object(value: Any) -> str:
+    """Pack a class or a function of the user's program, and return a name that loads it."""
+    import cloudpickle
+
+    # Agents can import what is installed. Whatever lies beside a script must travel by value.
+    module = sys.modules.get(value.__module__)
+    local = (
+        module
+        and value.__module__ != "__main__"
+        and "-packages" not in str(getattr(module, "__file__", ""))
+    )
+    try:
+        if local:
+            cloudpickle.register_pickle_by_value(module)
+        packed = cloudpickle.dumps(value)
+    except Exception as error:  # pickling fails with whatever the object raises
+        raise InputError(f"{value.__name__} cannot be sent to the agents: {error}") from None
+    finally:
+        if local:
+            cloudpickle.unregister_pickle_by_value(module)
+    source = code.OBJECT_PREFIX + code.digest(packed)[:16]
+    code.provide({source: packed})
+    return f"{source}:{value.__name__.strip('<>')}"
 
 
 def override(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -148,11 +179,13 @@ def resolve(
         folder,
         notes,
         file.channel,
+        (tables, graph),
     )
     _check_links(scenario)
     _check_script(scenario)
     _check_models(scenario)
     _check_hosts(scenario)
+    _check_goal(scenario)
     return scenario
 
 
@@ -187,6 +220,15 @@ def _check_links(scenario: Scenario) -> None:
             f'averaging = "metropolis" does not go with {what}, since it sets equal weights both '
             "ways from degrees that last; remove one of them"
         )
+
+
+def _check_goal(scenario: Scenario) -> None:
+    if scenario.goal == "containment" and not any(model.waypoints for model in scenario.models):
+        raise InputError('goal = "containment" needs a leader; set leader = true under [agents.ID]')
+    if scenario.goal != "none" and (
+        note := round_off_note(scenario.run.tolerance, scenario.states)
+    ):
+        scenario.notes.warnings.append(note)
 
 
 def _check_hosts(scenario: Scenario) -> None:

@@ -17,6 +17,7 @@ from lqmesh.observer.sources import LoneAgent, Source
 from lqmesh_agent.errors import RunError
 from lqmesh_agent.events import ending_of
 from lqmesh_agent.messages import wire
+from lqmesh_agent.plugins import code
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.run_dir import HALT_GRACE_S
 from lqmesh_agent.process.signals import StopSignals
@@ -41,7 +42,10 @@ class Observer:
         self._path, self._parent, self._cluster, self._key = path, parent, cluster, key
         self._own = bool(cluster and cluster.recording == str(path.absolute()))
         """Whether this is the cluster's own recording, for which its journals are kept."""
-        self._recorder = Recorder(path, parent.log)
+        code.provide(cluster.launched_code if cluster else {})
+        self._recorder = Recorder(
+            path, parent.log, cluster.goal if cluster and self._own else "consensus"
+        )
         self._token = os.urandom(8)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 60_000)

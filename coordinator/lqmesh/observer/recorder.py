@@ -19,6 +19,7 @@ from lqmesh.recording.format import (
 )
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.writer import Writer
+from lqmesh.results.goal import Goal
 from lqmesh.results.verdict import ConsensusMonitor
 from lqmesh_agent.config import NEVER
 from lqmesh_agent.errors import InputError
@@ -52,7 +53,8 @@ class Progress:
 class Recorder:
     """Positions are committed with the rows that they cover, so a new Recorder can take over."""
 
-    def __init__(self, path: Path, log: Callable[[str], None]) -> None:
+    def __init__(self, path: Path, log: Callable[[str], None], goal: str = "consensus") -> None:
+        self._goal = goal
         self.agents: dict[int, Progress] = {}
         self.addresses: set[str] = set()
         """The neighbors that records have named, for the caller to take."""
@@ -68,12 +70,21 @@ class Recorder:
         self._run: str = recording.meta("run", "")
         self._state_size: int = recording.meta("state_size", 0)
         self._paced = recording.meta("speed") is not None
-        self._monitor = ConsensusMonitor(recording)
+        self._monitor = self._new_monitor()
         self._watermarks: deque[tuple[float, int]] = deque([(0.0, 0)])
         self._changed: set[int] = set()
         self._announced = recording.meta("verdict", {}).get("period", -1)
         self._late_rows = False
         self._load_progress()
+
+    def _new_monitor(self) -> ConsensusMonitor:
+        recording, goal = self.recording, None
+        if self._goal not in ("consensus", "none"):
+            try:
+                goal = Goal(self._goal, recording.tolerance, recording.period)
+            except InputError as error:
+                self._log(f"warning: {error}; the recording goes on without it")
+        return ConsensusMonitor(recording, goal)
 
     def _load_progress(self) -> None:
         recording = self.recording
@@ -133,6 +144,8 @@ class Recorder:
                 self._follow_event(agent, kind, detail)
                 self.writer.add_event(step, incarnation, kind, detail)
                 self.addresses.update([str(detail["address"])] if kind == "linked" else [])
+        elif isinstance(record, wire.LawNotes) and not len(record.message or b"") % 8:
+            self.writer.add_law_notes(incarnation, record)
         elif isinstance(record, wire.End):
             self._on_end(incarnation, agent, record)
 
@@ -236,7 +249,7 @@ class Recorder:
             if self._late_rows:  # they may change what was judged without them
                 self._announced, self._monitor = (
                     self._monitor.next_step,
-                    ConsensusMonitor(self.recording),
+                    self._new_monitor(),
                 )
                 self.writer.delete_verdicts()
             stop = self.recording.extent().stop
@@ -251,5 +264,7 @@ class Recorder:
             self.writer.add_event(step, None, kind, detail)
             if step > self._announced:
                 self._log(f"period {step}: {describe(None, kind, detail)}")
+        self.writer.add_goal_distances(self._monitor.distances)
+        self._monitor.distances.clear()
         self.writer.set_meta(verdict=self._monitor.verdict)
         self.writer.commit()

@@ -28,6 +28,15 @@ CREATE TABLE journals (
     incarnation INTEGER PRIMARY KEY, first_period INTEGER, stop_period INTEGER, position INTEGER,
     links TEXT NOT NULL
 );
+CREATE TABLE messages (
+    period INTEGER NOT NULL, incarnation INTEGER NOT NULL, listeners INTEGER NOT NULL, numbers BLOB,
+    PRIMARY KEY (period, incarnation)
+) WITHOUT ROWID;
+CREATE TABLE logs (
+    period INTEGER NOT NULL, incarnation INTEGER NOT NULL, name TEXT NOT NULL, value REAL,
+    PRIMARY KEY (period, incarnation, name)
+) WITHOUT ROWID;
+CREATE TABLE goal (period INTEGER PRIMARY KEY, distance REAL);
 CREATE INDEX events_by_kind ON events (kind);
 """
 

@@ -49,6 +49,8 @@ def _group_motion(window: Window, group: ModelGroup, after_s: Floats) -> tuple[F
         inputs = group.of(window.extras)[:, :, None, model.layout(context.state_size).inputs]
         return start[:, :, None] + change * after_s[:, None] / context.period, inputs
     loop, reference = closed_loop.closed_loop_of(model), group.of(window.references)
+    if model.law_form == "control":
+        reference = group.of(window.extras)[..., model.layout(context.state_size).inputs]
     states = loop.move(start, reference, after_s)
     return states, loop.input(states, reference[:, :, None])
 

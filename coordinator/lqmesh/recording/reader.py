@@ -181,6 +181,41 @@ class Recording:
         )
         return [(*row[:3], self._json(row[3])) for row in rows]
 
+    def _query_since_format_2(self, statement: str, *values: Any) -> list[Any]:
+        return self._query(statement, *values) if self.version > 1 else []
+
+    def messages(self, start: int, stop: int) -> list[tuple[int, int, int, bytes | None]]:
+        """Return (step, incarnation, listeners, numbers) for each call of a law's `send`."""
+        statement = "SELECT * FROM messages WHERE period >= ? AND period < ? ORDER BY period"
+        return self._query_since_format_2(statement, start, stop)
+
+    def last_message(self, incarnation: int, stop: int) -> list[tuple[int, bytes]]:
+        """Return (step, numbers) of an agent's last message before a step, if it has one."""
+        return self._query_since_format_2(
+            "SELECT period, numbers FROM messages WHERE incarnation = ? AND period < ? "
+            "AND numbers NOT NULL ORDER BY period DESC LIMIT 1",
+            *(incarnation, stop),
+        )
+
+    def message_size(self) -> int:
+        rows = self._query_since_format_2("SELECT max(length(numbers)) / 8 FROM messages")
+        return int(rows[0][0] or 0) if rows else 0
+
+    def logs(self, start: int, stop: int) -> list[tuple[int, int, str, float | None]]:
+        """Return (step, incarnation, name, value) for each value that a law has logged."""
+        statement = "SELECT * FROM logs WHERE period >= ? AND period < ?"
+        return self._query_since_format_2(statement, start, stop)
+
+    def log_names(self) -> list[str]:
+        return sorted(
+            name for (name,) in self._query_since_format_2("SELECT DISTINCT name FROM logs")
+        )
+
+    def goal_distances(self, bucket: int = 1) -> list[tuple[int, float | None]]:
+        """Return (step, distance) of the greatest distance from the goal in each bucket of steps."""
+        statement = "SELECT period, max(distance) FROM goal GROUP BY period / ?"
+        return self._query_since_format_2(statement, bucket)
+
     def extent(self) -> range:
         """Return the steps from the first row to the last."""
         [(first, stop)] = self._query(

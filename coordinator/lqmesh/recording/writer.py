@@ -15,6 +15,7 @@ from lqmesh.util import locks
 from lqmesh.util.files import cannot_write, is_on_network
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.messages.wire import LawNotes
 
 BUSY_S = 60
 GROW_BELOW_BYTES = 1024
@@ -153,6 +154,16 @@ class Writer:
 
     def add_stale(self, rows: Iterable[tuple[int, int, int, int | None]]) -> None:
         self.connection.executemany("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", rows)
+
+    def add_law_notes(self, incarnation: int, notes: LawNotes) -> None:
+        if notes.listeners is not None:
+            row = notes.step, incarnation, notes.listeners, notes.message
+            self.connection.execute("INSERT OR REPLACE INTO messages VALUES (?, ?, ?, ?)", row)
+        rows = [(notes.step, incarnation, str(name), float(x)) for name, x in notes.logs.items()]
+        self.connection.executemany("INSERT OR REPLACE INTO logs VALUES (?, ?, ?, ?)", rows)
+
+    def add_goal_distances(self, rows: Iterable[tuple[int, float]]) -> None:
+        self.connection.executemany("INSERT OR REPLACE INTO goal VALUES (?, ?)", rows)
 
     def add_event(self, step: int, incarnation: int | None, kind: str, detail: Any) -> None:
         row = (step, incarnation, kind, json.dumps(detail))

@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from lqmesh.network.agreement import disagreement
+from lqmesh.network.agreement import disagreement, round_off_note
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
 from lqmesh.results.costs import realized_costs
 from lqmesh.results.gaps import Gap, find_gaps
+from lqmesh.results.goal import Goal
 from lqmesh.util.wording import model_time
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.model import State
@@ -51,6 +53,15 @@ class Summary:
     recording: str | None = None
     recording_complete: bool | None = None
     gaps: list[Gap] = field(default_factory=list)
+    goal: dict[str, Any] = field(default_factory=dict)
+    """Its `name`, the `distance` at the end, whether it was `reached`, and the `time` since when."""
+    messages: int | None = None
+    """Over all agents, the steps in which one sent something new."""
+
+    def as_json(self) -> dict[str, Any]:
+        return vars(self) | {
+            name: [vars(x) for x in getattr(self, name)] for name in ("parts", "gaps")
+        }
 
 
 class FinalStates(NamedTuple):
@@ -61,6 +72,7 @@ class FinalStates(NamedTuple):
     offsets: Floats
     edges: ArrayLike
     gains: set[float | None]
+    leaders: np.ndarray
 
 
 def summarize(
@@ -97,6 +109,17 @@ def summarize(
     )
 
 
+def add_goal(summary: Summary, goal: Goal, final: FinalStates, tolerance: float) -> None:
+    """Add the verdict of a goal that has taken the final states. What is unknown is None."""
+    known = goal.name != "none" and goal.error is None
+    reached = goal.distance is not None and goal.distance <= tolerance if known else None
+    summary.goal = {"name": goal.name, "distance": goal.distance, "reached": reached, "time": None}
+    if note := goal.error or (reached is False and round_off_note(tolerance, final.states)):
+        summary.goal["note"] = note
+    if goal.error:
+        summary.failures["goal"] = goal.error
+
+
 def consult_recording(summary: Summary, path: Path) -> None:
     """Add what only the recording knows, if it holds the whole run."""
     summary.recording, summary.recording_complete = str(path), False
@@ -109,3 +132,13 @@ def consult_recording(summary: Summary, path: Path) -> None:
             settled = recording.meta("verdict", {}).get("consensus_period")
             if summary.consensus and settled is not None:
                 summary.consensus_time = model_time(settled, recording.period)
+            if summary.goal["reached"] and (since := goal_step(recording)) is not None:
+                summary.goal["time"] = model_time(since, recording.period)
+
+
+def goal_step(recording: Recording) -> int | None:
+    """Return the step from which the run has stayed at its goal."""
+    verdict = recording.meta("verdict", {})
+    if recording.meta("goal", "consensus") == "consensus":
+        return cast(int | None, verdict.get("consensus_period"))
+    return cast(int | None, verdict.get("goal", {}).get("period"))

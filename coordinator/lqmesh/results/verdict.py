@@ -8,13 +8,17 @@ from lqmesh.network.agreement import consensus_step, disagreement, settling_row
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Segment, Window
+from lqmesh.results.goal import Agents, Goal
 from lqmesh.util.wording import some
 
 Finding = tuple[int, str, dict[str, Any]]
 
 
 class ConsensusMonitor:
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, goal: Goal | None = None) -> None:
+        self.distances: list[tuple[int, float]] = []
+        """The distance from the goal at each step, for the caller to take."""
+        self._goal = goal
         self.verdict: dict[str, Any] = {}
         self._recording = recording
         self._tolerance = recording.tolerance
@@ -37,11 +41,22 @@ class ConsensusMonitor:
                 if segment.complete:
                     for graph in window.graphs(segment, whole_cycle=True):
                         findings += self._judge(window, graph)
+                    if self._goal:
+                        self._follow_goal(self._goal, window, segment)
                 elif end > give_up_before:
                     self.next_step = max(self.next_step, give_up_before)
                     return findings
                 self.next_step = end
         return findings
+
+    def _follow_goal(self, goal: Goal, window: Window, segment: Segment) -> None:
+        first, columns = window.first_step + segment.rows.start, segment.columns
+        present = [window.agents[column] for column in columns]
+        leaders = np.array(["waypoints" in agent.about["model"] for agent in present])
+        agents = Agents([agent.id for agent in present], window.offsets[columns], leaders)
+        distances = goal.advance(first, agents, window.states[segment.rows][:, columns])
+        self.distances += enumerate(distances.tolist(), first)
+        self.verdict["goal"] = goal.verdict()
 
     def _judge(self, window: Window, segment: Segment) -> list[Finding]:
         first = window.first_step + segment.rows.start

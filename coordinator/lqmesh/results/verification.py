@@ -11,14 +11,15 @@ from lqmesh.recording.window import Window
 from lqmesh.results.gaps import Gap, find_gaps, in_words
 from lqmesh.results.references import (
     BuiltInReferences,
+    LawMessages,
     Stale,
     heard_samples,
     published_degrees,
 )
 from lqmesh.results.replay import Replay
+from lqmesh.util.wording import short_name
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control.paths import on_path, turned
-from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 
 TOLERANCE = 1e-10
 """The largest residual that passes, for states up to 1; it grows with larger ones."""
@@ -47,7 +48,9 @@ class Verification:
 
     def in_words(self) -> list[tuple[str, str]]:
         if self.failure:
-            text = "agent {agent}, period {period}: {what} (off by {residual:.3g})"
+            text = "agent {agent}, period {period}: {what}" + " (off by {residual:.3g})" * bool(
+                self.failure["residual"]
+            )
             return [("verified", "no"), ("first failure", text.format_map(self.failure))]
         if not self.ok:
             return [("verified", "no, the recording holds no step")]
@@ -80,9 +83,9 @@ class _Verifier:
         self.failures: list[Failure] = []
         self._recording = recording
         self._result = Verification(gaps=find_gaps(recording))
-        self._individuals: dict[int, SimulatedDynamics] | None = {} if load_laws else None
         after_gaps = {(gap.agent, gap.last_period + 1) for gap in self._result.gaps}
         self._built_in = BuiltInReferences(recording.state_size, after_gaps)
+        self._replay = Replay(recording, after_gaps) if load_laws else None
         self._events = recording.events()
         self._skips = {
             (e.agent, e.period, e.detail["to"]) for e in self._events if e.kind == "skipped"
@@ -98,13 +101,21 @@ class _Verifier:
             return
         fresh = (window.steps >= start)[:, None]
         stepped = fresh & ~np.isnan(window.references[..., 0])
-        replay = None if self._individuals is None else Replay(window, self._individuals)
+        replay = self._replay
         references = self._references(window, stale, start, replay)
         ends = motion(window, np.array([window.context.period]))[0][:, :, 0]
         for group in window.groups:
             model = group.model
+            place = group.rows, group.columns
             if model.driver or (model.is_opaque and not model.waypoints):
-                ends[group.rows, group.columns] = group.of(replay.ends) if replay else np.nan
+                ends[place] = group.of(replay.ends) if replay and not model.driver else np.nan
+            elif replay and model.law_form == "control":
+                # The recorded input must explain the motion, and be the one that the law gives.
+                replayed = np.full_like(ends, np.nan)
+                replayed[place] = group.of(replay.ends)
+                self._compare(
+                    window, ends, replayed, 0, "its input does not follow from its samples", rank=1
+                )
         following = np.where(stepped[..., None], window.next_states, np.nan)
         self._compare(
             window, following, ends, 1, "its state does not follow from the period before"
@@ -130,10 +141,15 @@ class _Verifier:
     ) -> Floats:
         """Return what each agent should have tracked."""
         references, degrees = np.full_like(window.states, np.nan), published_degrees(window)
-        for heard in heard_samples(window, degrees, stale, start):
+        messages = LawMessages(self._recording, window)
+        if replay:
+            replay.begin(window, messages)
+        for heard in heard_samples(window, degrees, messages, stale, start):
             references[heard.rows] = self._built_in.of(window, degrees, heard)
             if replay:
                 replay.advance(heard)
+        for step, agent, what in replay.mismatches if replay else ():
+            self.failures.append(Failure(step, 1, agent, what, 0.0))
         for group in window.groups:
             place = group.rows, group.columns
             if group.model.waypoints:
@@ -204,6 +220,11 @@ class _Verifier:
         result = self._result
         if self.failures:
             step, _, agent, what, residual = min(self.failures)
+            law = next(
+                a.about["model"].get("law", "") for a in self._recording.agents() if a.id == agent
+            )
+            if self._replay and ":" in law:
+                what += f"; if the recording is as it was written, its law {short_name(law)} does not repeat"
             result.failure = {"agent": agent, "period": step, "what": what, "residual": residual}
         result.ok = not self.failures and result.steps + result.unchecked_steps > 0
         result.recording_complete = not result.gaps and bool(self._recording.extent())

@@ -93,7 +93,7 @@ def _plant(table: Keys, size: int, weighted: bool, folder: Path) -> Keys:
     elif weighted and kind == "unicycle":
         raise InputError("a unicycle takes q and r, not Q and R")
     if "driver" in table:
-        plain["driver"] = _plugin("plant.driver", table["driver"], folder)
+        plain["driver"] = plugin_name("plant.driver", table["driver"], folder)
         plain["driver_options"] = _as_json("plant.options", table.get("options", {}))
     return plain
 
@@ -109,11 +109,12 @@ def _law(keys: Keys, folder: Path, where: str) -> Keys:
     if ":" not in law:
         hint = suggestion(law, (LQ, DIFFUSIVE, "file.py:Class"), "laws")
         raise InputError(f"{where}law: there is no law {law!r}; {hint}")
+    timeout = {"law_timeout": keys["law_timeout"]} if "law_timeout" in keys else {}
     options = _as_json(f"{where}law_options", keys.get("law_options", {}))
-    return {"law": _plugin(f"{where}law", law, folder), "law_options": options}
+    return {"law": plugin_name(f"{where}law", law, folder), "law_options": options} | timeout
 
 
-def _plugin(key: str, name: str, folder: Path) -> str:
+def plugin_name(key: str, name: str, folder: Path) -> str:
     source, _, class_name = name.rpartition(":")
     if not source or not class_name.isidentifier():
         raise InputError(f"{key} must be file.py:Class or module:Class, not {name!r}")

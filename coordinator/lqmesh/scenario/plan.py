@@ -13,6 +13,8 @@ from lqmesh_agent.config import (
     ScriptedEvent,
     Timing,
 )
+from lqmesh_agent.model import Model
+from lqmesh_agent.plugins.code import source_of
 
 _T = TypeVar("_T")
 
@@ -59,7 +61,7 @@ def agent_configs(
     events = timeline.scripts(
         _pace(scenario), lambda i: everyone if template.heal else neighbors[i]
     )
-    configs = {}
+    configs, code = {}, scenario.code()
     for i, life in launched_lives(scenario).items():
         configs[i] = replace(
             template,
@@ -69,11 +71,18 @@ def agent_configs(
             model=scenario.models[i],
             neighbors=tuple(neighbors[i].values()),
             channel=scenario.channel_of(life.id),
+            code=share_of(code, scenario.models[i]),
             first_step=life.first,
             events=tuple(events[i]),
             faults=_faults(scenario, template.faults, life.id, events[i]),
         )
     return configs
+
+
+def share_of(code: dict[str, bytes], model: Model) -> dict[str, bytes]:
+    """Return the user's code that one agent needs."""
+    sources = (source_of(name) for name in (model.law, model.driver) if name) if code else ()
+    return {source: code[source] for source in sources if source in code}
 
 
 def _faults(

@@ -1,5 +1,6 @@
 """A checked scenario, with every file read and every random choice made."""
 
+from base64 import b64encode
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,13 +14,18 @@ from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Notes
 from lqmesh.scenario.edges import edge_lists
-from lqmesh.scenario.models import Keys, build_model, merged
+from lqmesh.scenario.models import Keys, build_model, merged, plugin_name
 from lqmesh.scenario.script import play
 from lqmesh.scenario.timeline import Life, Timeline, boundary
+from lqmesh.util.wording import suggestion
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.config import NEVER, Channel, LinkChannel
 from lqmesh_agent.control.channel import in_range
+from lqmesh_agent.errors import InputError
 from lqmesh_agent.model import Model
+from lqmesh_agent.plugins import code as plugin_code
+
+GOALS = ("consensus", "containment", "none")
 
 
 def link_channel(table: schema.LinkChannel, period: float) -> LinkChannel:
@@ -42,6 +48,8 @@ class Scenario:
     folder: Path
     notes: Notes
     channel: schema.Channel | None = None
+    source: tuple[dict[str, Any], Network | None] | None = None
+    """The tables as they were given, and the graph if a program made it. A sweep changes them."""
 
     @property
     def periods(self) -> int | None:
@@ -108,6 +116,19 @@ class Scenario:
             in_range(np.sum(apart[: self.shared_model.position_size(len(apart))] ** 2), reach)
         )
 
+    @cached_property
+    def goal(self) -> str:
+        goal = self.run.goal
+        if goal not in GOALS and ":" not in goal:
+            hint = suggestion(goal, (*GOALS, "file.py:function"), "goals")
+            raise InputError(f"run.goal: there is no goal {goal!r}; {hint}")
+        return goal if goal in GOALS else plugin_name("run.goal", goal, self.folder)
+
+    def code(self) -> dict[str, bytes]:
+        """Return the user's files and objects that the scenario names, as they are now."""
+        models = {self.shared_model, *(self.models if self.agents else ())}
+        return plugin_code.collect(self.goal, *(name for m in models for name in (m.law, m.driver)))
+
     def keys_of(self, agent_id: str | None) -> Keys:
         """Return the keys that describe one agent's control, the shared ones included."""
         shared = self.control.given() | ({"plant": self.plant.given()} if self.plant else {})
@@ -142,7 +163,12 @@ class Scenario:
         return round(1.1 * row * len(self.states) * (self.periods or 0))
 
     def recording_meta(self) -> dict[str, Any]:
+        code = self.code()
+        objects = {name: text for name, text in code.items() if not name.endswith(".py")}
         return {
+            "goal": self.goal,
+            "code": {name: plugin_code.digest(text) for name, text in code.items()},
+            "objects": {name: b64encode(text).decode() for name, text in objects.items()},
             "name": self.name,
             "scenario": self.resolved(),
             "ids": self.network.ids,

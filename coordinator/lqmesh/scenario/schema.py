@@ -172,6 +172,9 @@ class Weights(Table):
 class Law(Weights):
     law: str | None = Field(None, description='"lq", "diffusive", or file.py:Class.')
     coupling: Positive | None = Field(None, description="The diffusive law's gain.")
+    law_timeout: float | None = Field(
+        None, ge=0.25, le=86400, description="Wall seconds for a call."
+    )
     law_options: dict[str, Any] | None = Field(None, description="Arguments for a law's class.")
 
 
@@ -218,7 +221,8 @@ class ModelKeys(Law):
 class Run(Table):
     duration: Positive | None = Field(None, description="Model seconds; without it, until stopped.")
     speed: Speed = Field(1.0, description='Model seconds per wall second, or "max" for lockstep.')
-    tolerance: Positive = Field(1e-3, description="The largest max − min that counts as consensus.")
+    tolerance: Positive = Field(1e-3, description="The distance that counts as reaching the goal.")
+    goal: str = Field("consensus", description='Or "containment", "none", or file.py:function.')
     wait: float = Field(0.5, gt=0, lt=1, description="Part of a paced period to wait for samples.")
     timeout: float = Field(2.0, ge=0.05, le=86400, description="Wall seconds of silence to evict.")
     heal: bool = Field(False, description="Link the neighbors of a lost agent among themselves.")

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -82,6 +82,17 @@ class Change(NamedTuple):
     tunings: list[Tuning]
     events: list[tuple[int, str, dict[str, Any]]]
     """Each is (life, kind, detail)."""
+
+    def without(self, lives: Collection[int]) -> "Change":
+        """Return the change as it is once some lives have failed."""
+        alive = self.alive.copy()
+        alive[list(lives)] = False
+        kept = alive[self.edges[:, 0]] & alive[self.edges[:, 1]]
+        rows = np.cumsum(kept) - 1
+        weights = {int(rows[row]): own for row, own in self.weights.items() if kept[row]}
+        tunings = [tuning for tuning in self.tunings if tuning.life not in lives]
+        events = [event for event in self.events if event[0] not in lives]
+        return Change(self.step, alive, self.edges[kept], weights, tunings, events)
 
 
 @dataclass

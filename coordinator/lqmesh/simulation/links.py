@@ -17,7 +17,9 @@ MAX_DELAYED_VALUES = 250_000_000
 
 
 class Links:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, senders: set[int]) -> None:
+        """`senders` are the lives whose laws send messages of their own."""
+        self._senders = senders
         lives, size = scenario.timeline.lives, scenario.states.shape[1]
         if (
             2 * len(scenario.timeline.spans) * (1 + size) * scenario.longest_delay
@@ -58,7 +60,10 @@ class Links:
         if life not in self._contacts:
             sources = self.arcs.sources[self.arcs.heard_by(life)].tolist()
             self._contacts[life] = [
-                Contact(self._ids[j], j + 1, self._weights.get((life, j), PLAIN)) for j in sources
+                Contact(
+                    self._ids[j], j + 1, self._weights.get((life, j), PLAIN), j in self._senders
+                )
+                for j in sources
             ]
         return self._contacts[life]
 
@@ -70,18 +75,30 @@ class Links:
         sizes = self._position_sizes[arcs.listeners]
         return are_near(states[arcs.listeners], states[arcs.sources], sizes, self._reach)
 
-    def pulls(self, step: int, states: Floats, aligned: Floats, degrees: Floats) -> Floats:
-        """Return Σ wᵢⱼ·(x̃ⱼ − xᵢ) for each agent."""
+    def pulls(
+        self,
+        step: int,
+        states: Floats,
+        aligned: Floats,
+        degrees: Floats,
+        messages: dict[int, list[float]],
+    ) -> Floats:
+        """Return Σ wᵢⱼ·(x̃ⱼ − xᵢ) for each agent, or NaN where a message has another length than x.
+
+        `messages` has, for each sender, the step that sent its newest message and then that message.
+        """
         arcs, phase = self.arcs, self._phases.at(step)
-        heard, weights = aligned.take(arcs.sources, axis=0), self._uniform[phase]
+        sent, steps, weights = aligned, np.full(len(states), step), self._uniform[phase]
+        if messages:
+            sent = aligned.copy()
+            for i, (sent_step, *numbers) in messages.items():
+                steps[i], sent[i] = sent_step, numbers if len(numbers) == sent.shape[1] else np.nan
+        heard, used = sent.take(arcs.sources, axis=0), steps[arcs.sources] >= 0
         if self._channel:
-            heard = self._channel.deliver(
-                step, np.full(len(arcs), step), heard, np.ones(len(arcs), bool)
-            )
+            heard = self._channel.deliver(step, np.maximum(steps[arcs.sources], 0), heard, used)
         if self._metropolis:
-            weights = averaging.metropolis_weights(arcs, degrees, degrees[arcs.sources])
-        elif self._ranged:
-            weights = averaging.uniform_weights(
-                self._by_phase[phase], self.diffusive, self.near(states)
-            )
+            weights = averaging.metropolis_weights(arcs, degrees, degrees[arcs.sources], used)
+        elif self._ranged or messages:
+            used &= self.near(states)
+            weights = averaging.uniform_weights(self._by_phase[phase], self.diffusive, used)
         return averaging.pull(arcs, weights, aligned, heard)

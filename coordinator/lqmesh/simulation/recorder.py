@@ -14,6 +14,7 @@ from lqmesh.scenario.scenario import Scenario
 from lqmesh.simulation.stepper import Stepper, StepRows
 from lqmesh_agent.config import NEVER, network_detail
 from lqmesh_agent.control.laws import describe
+from lqmesh_agent.messages.wire import LawNotes
 
 BUFFERED_VALUES = 1 << 23
 
@@ -43,7 +44,9 @@ class SimulationRecorder:
     def event(self, step: int, life: int, kind: str, **detail: Any) -> None:
         self._writer.add_event(step, life + 1, kind, detail)
 
-    def add(self, rows: StepRows) -> None:
+    def add(self, rows: StepRows, notes: list[tuple[int, LawNotes]]) -> None:
+        for life, own in notes:
+            self._writer.add_law_notes(life + 1, own)
         self._rows.append(rows)
         if len(self._rows) >= min(MAX_BLOCK_ROWS // 2, BUFFERED_VALUES // rows.states.size):
             self.flush()
@@ -67,17 +70,26 @@ class SimulationRecorder:
         self._first_step += count
         self._rows.clear()
 
-    def conclude(self) -> None:
+    def conclude(
+        self, failed: dict[int, int], goal: dict[str, Any], distances: list[tuple[int, float]]
+    ) -> None:
+        """`failed` has the first step without each life that has failed."""
+        self._writer.add_goal_distances(distances)
         self.flush()
         with Recording(self._path) as recording:
             monitor = ConsensusMonitor(recording)
             for step, kind, detail in monitor.advance(self._first_step, NEVER):
                 self._writer.add_event(step, None, kind, detail)
         self._writer.set_journals(
-            Journal(i + 1, life.first, min(max(life.first, self._first_step), life.stop), None)
+            Journal(
+                i + 1,
+                life.first,
+                min(max(life.first, self._first_step), failed.get(i, life.stop)),
+                None,
+            )
             for i, life in self._lives.items()
         )
-        self._writer.set_meta(verdict=monitor.verdict, observer={})
+        self._writer.set_meta(verdict=monitor.verdict | {"goal": goal}, observer={})
 
     def close(self) -> None:
         self._writer.close()

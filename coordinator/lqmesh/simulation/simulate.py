@@ -1,7 +1,7 @@
 """Play a scenario's timeline, step by step."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from time import monotonic
@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh.network.agreement import consensus_step, disagreement
 from lqmesh.recording import writer
-from lqmesh.results.summary import FinalStates, Summary, consult_recording, summarize
+from lqmesh.results.goal import Agents, Goal, check_goal
+from lqmesh.results.summary import FinalStates, Summary, add_goal, consult_recording, summarize
 from lqmesh.scenario.scenario import Scenario
 from lqmesh.scenario.timeline import Change
 from lqmesh.simulation.recorder import SimulationRecorder
 from lqmesh.simulation.stepper import CentralizedStepper, Stepper
 from lqmesh.theory.analysis import analyze
 from lqmesh.util.wording import model_time
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control.laws import describe
+from lqmesh_agent.dynamics.interface import Diverged
 from lqmesh_agent.errors import InputError, RunError
 
 
@@ -39,6 +41,7 @@ def simulate(
         say("warning: a simulation leaves out faults, pauses and partitions; `lqmesh run` has them")
     if any(model.driver for model in set(scenario.models)):
         say("warning: a simulation drives no real plant, and moves its model instead")
+    check_goal(scenario)
     gain = _centralized_gain(scenario, centralized) if centralized else None
     stepper = Stepper(scenario) if gain is None else CentralizedStepper(scenario, gain)
     try:
@@ -85,36 +88,63 @@ class Simulation:
         self, scenario: Scenario, stepper: Stepper, recorder: SimulationRecorder | None
     ) -> None:
         self._scenario, self._stepper, self._recorder = scenario, stepper, recorder
-        self._step = self._evictions = 0
-        self._agreed_since: int | None = None
+        self._step = self._evictions = self._messages = 0
+        self._consensus = Goal("consensus", scenario.run.tolerance, scenario.control.period)
+        self._goal = self._consensus if scenario.goal == "consensus" else Goal.of(scenario)
+        self._distances: list[tuple[int, float]] = []
+        self._removed: dict[int, int] = {}
+        """For each life that has failed, the first step without it."""
 
     def run(self, last: int) -> None:
         stepper, recorder, timeline = self._stepper, self._recorder, self._scenario.timeline
         changes, last_birth = timeline.changes(last), max(life.first for life in timeline.lives)
-        change: Change | None = next(changes)
+        coming: Change | None = next(changes)
         for self._step in range(last + 1):
-            if change and change.step == self._step:
-                self._apply(change)
-                change = next(changes, None)
+            if coming and coming.step == self._step:
+                self._apply(coming)
+                coming = next(changes, None)
+            self._remove_failed()
+            stepper.send(self._step, last=self._step == last)
+            self._remove_failed()
             rows = stepper.boundary(self._step, last=self._step == last)
-            if stepper.failures:
+            self._messages += int(stepper.alive.sum()) * (self._step < last)
+            if diverged := any(isinstance(own, Diverged) for own in stepper.failures.values()):
                 stepper.states, rows.references[:] = rows.states, np.nan
+            self._judge(rows.states[None, stepper.alive])
             if recorder:
-                recorder.add(rows)
-            aligned = (rows.states - stepper.offsets)[None, stepper.alive]
-            spread = disagreement(aligned) if aligned.size else np.array([np.inf])
-            self._agreed_since = consensus_step(
-                self._agreed_since, self._step, spread, self._scenario.run.tolerance
-            )
-            if stepper.failures or not (aligned.size or last_birth > self._step):
+                recorder.add(rows, stepper.notes)
+            stepper.notes.clear()
+            if diverged or not (self._agents.ids or last_birth > self._step):
                 break
         if recorder:
             for i in np.flatnonzero(stepper.alive).tolist():
-                self._event(i, "halted" if stepper.failures else "finished", counts={})
-            recorder.conclude()
+                self._event(i, "halted" if diverged else "finished", counts={})
+            recorder.conclude(self._removed, self._goal.verdict(), self._distances)
 
-    def _apply(self, change: Change) -> None:
-        stepper = self._stepper
+    def _judge(self, states: Floats) -> None:
+        self._consensus.advance(self._step, self._agents, states)
+        if self._goal is not self._consensus:
+            [distance] = self._goal.advance(self._step, self._agents, states).tolist()
+            self._distances += [(self._step, distance)] * bool(self._recorder)
+
+    def _remove_failed(self) -> None:
+        """End the agents that have failed since the last call. Their neighbors go on."""
+        stepper, lives = self._stepper, self._scenario.timeline.lives
+        if not (failed := sorted(stepper.failures.keys() - self._removed.keys())):
+            return
+        events: list[tuple[int, str, dict[str, Any]]] = []
+        for i in (i for i in failed if stepper.alive[i]):
+            self._event(i, "failed", cause=str(stepper.failures[i]), counts={})
+            left = {"peer": lives[i].id, "cause": "left"}
+            events += [(c.incarnation - 1, "unlinked", left) for c in stepper.links.contacts(i)]
+        self._removed |= dict.fromkeys(failed, self._step)
+        earlier = self._change.events if self._change.step == self._step else []
+        self._apply(self._change._replace(step=self._step, tunings=[], events=events), earlier)
+
+    def _apply(self, change: Change, recorded: Iterable[Any] = ()) -> None:
+        """`recorded` has the events of this step that an earlier call has applied."""
+        stepper, lives = self._stepper, self._scenario.timeline.lives
+        self._change = change = change.without(self._removed) if self._removed else change
         if self._recorder:
             self._recorder.flush()
         for life, kind, detail in change.events:
@@ -125,7 +155,10 @@ class Simulation:
             stepper.tune(tuning.life, tuning.weights)
             after = describe(stepper.models[tuning.life])
             self._event(tuning.life, "tuned", cause="script", before=before, **after)
-        stepper.rewire(change)
+        stepper.rewire(change._replace(events=[*recorded, *change.events]))
+        alive = np.flatnonzero(change.alive).tolist()
+        leaders = np.array([bool(stepper.models[i].waypoints) for i in alive], bool)
+        self._agents = Agents([lives[i].id for i in alive], stepper.offsets[alive], leaders)
 
     def _event(self, life: int, kind: str, **detail: Any) -> None:
         if self._recorder:
@@ -142,10 +175,15 @@ class Simulation:
                 stepper.links.arcs.pairs[stepper.links.near(stepper.states)]
             ],
             {describe(model).get("gain") for model in {stepper.models[i] for i in alive}},
+            self._agents.leaders,
         )
         counts = {"evictions": self._evictions}
         summary = summarize(final, self._step, counts, scenario.run.tolerance, startup_s, run_s)
         summary.failures = {lives[i].id: str(failure) for i, failure in stepper.failures.items()}
-        if self._agreed_since is not None:
-            summary.consensus_time = model_time(self._agreed_since, scenario.control.period)
+        summary.messages, period = self._messages - stepper.silences, scenario.control.period
+        add_goal(summary, self._goal, final, scenario.run.tolerance)
+        if self._consensus.since is not None:
+            summary.consensus_time = model_time(self._consensus.since, period)
+        if self._goal.since is not None:
+            summary.goal["time"] = model_time(self._goal.since, period)
         return summary

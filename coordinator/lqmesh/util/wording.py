@@ -30,3 +30,8 @@ def suggestion(word: str, known: Collection[str], noun: str) -> str:
 def model_time(step: int, period: float) -> float:
     """Return kT without its round-off, so that 3 × 0.1 reads 0.3."""
     return float(f"{step * period:.15g}")
+
+
+def short_name(name: str) -> str:
+    """Return the function or class of a name such as `/path/file.py:function`."""
+    return name.rpartition(":")[2]

@@ -1,7 +1,8 @@
 """A recording as arrays in memory, and in the files that hold arrays."""
 
 import json
-from dataclasses import dataclass
+import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,10 @@ class Trajectories:
     u: Floats
     heading: Floats | None
     events: list[Event]
+    logs: dict[str, Floats] = field(default_factory=dict)
+    """What the laws have logged, by name, as [boundary, agent]."""
+    messages: Floats | None = None
+    """What the laws have sent, with NaN where they sent nothing new."""
 
     def dataframe(self) -> Any:
         """Return a pandas DataFrame with the rows and columns of the CSV export."""
@@ -44,6 +49,10 @@ class Trajectories:
             columns |= dict(zip(column_names(letter, values.shape[1]), values.T, strict=True))
         if self.heading is not None:
             columns["heading"] = self.heading[rows, agents]
+        columns |= {name: values[rows, agents] for name, values in self.logs.items()}
+        if self.messages is not None:
+            names = column_names("message", self.messages.shape[2])
+            columns |= dict(zip(names, self.messages[rows, agents].T, strict=True))
         return require("pandas", "tables").DataFrame(columns)
 
 
@@ -70,8 +79,12 @@ def trajectories(recording: Recording) -> Trajectories:
     x, a, u, rest = np.split(values, [size, 2 * size, 2 * size + table.input_size], axis=2)
     period = recording.period
     times = np.array([model_time(k, period) for k in extent])
-    heading = rest[..., 0] if rest.size else None
-    return Trajectories(list(column), np.array(extent), times, x, a, u, heading, recording.events())
+    heading = rest[..., 0] if table.steered else None
+    logs = {name: rest[..., table.steered + i] for i, name in enumerate(table.log_names)}
+    messages = rest[..., -table.message_size :] if table.message_size else None
+    return Trajectories(
+        list(column), np.array(extent), times, x, a, u, heading, recording.events(), logs, messages
+    )
 
 
 def write_arrays(recording: Recording, path: Path) -> None:
@@ -85,10 +98,14 @@ def write_arrays(recording: Recording, path: Path) -> None:
         "u": found.u,
     }
     arrays |= {} if found.heading is None else {"heading": found.heading}
+    arrays |= found.logs | ({} if found.messages is None else {"message": found.messages})
     arrays["events"] = json.dumps([event._asdict() for event in found.events])
     with path.open("wb") as file:
         if path.suffix.lower() == ".npz":
-            np.savez(file, ids=np.array(found.ids), **arrays)
+            with zipfile.ZipFile(file, "w") as archive:  # `savez` would take a value named "file"
+                for name, values in ({"ids": found.ids} | arrays).items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, np.asarray(values))
         else:
             import scipy.io
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import Recording
+from lqmesh.recording.window import Window
 from lqmesh.util.wording import model_time
 from lqmesh_agent.arrays import Floats, Ints
 from lqmesh_agent.model import Model
@@ -30,13 +31,15 @@ class Table:
         size = recording.state_size
         models = {Model.from_plain(agent.about["model"]) for agent in recording.agents()}
         self.input_size = max((model.input_size(size) for model in models), default=size)
-        self._steered = any(model.kind == "unicycle" for model in models)
+        self.steered = any(model.kind == "unicycle" for model in models)
         self.value_names = [
             *column_names("x", size),
             *column_names("a", size),
             *column_names("u", self.input_size),
         ]
-        self.value_names += ["heading"] * self._steered
+        self.log_names, self.message_size = recording.log_names(), recording.message_size()
+        self.value_names += ["heading"] * self.steered + self.log_names
+        self.value_names += column_names("message", self.message_size)
 
     def batches(self, steps: range | None = None) -> Iterator[Rows]:
         period = self._recording.period
@@ -48,7 +51,8 @@ class Table:
                 window.references,
                 np.pad(inputs, padding, constant_values=np.nan),
             ]
-            columns += [headings(window)[..., None]] if self._steered else []
+            columns += [headings(window)[..., None]] if self.steered else []
+            columns.append(self.law_columns(window))
             rows, agents = np.nonzero(~np.isnan(window.states[..., 0]))
             times = np.array([model_time(k, period) for k in window.steps.tolist()])
             ids = [window.agents[column].id for column in agents.tolist()]
@@ -58,6 +62,22 @@ class Table:
                 ids,
                 np.concatenate(columns, axis=2)[rows, agents],
             )
+
+    def law_columns(self, window: Window) -> Floats:
+        """Return the logged values and then the messages, with NaN where there are none."""
+        first, names = window.first_step, {name: i for i, name in enumerate(self.log_names)}
+        values = np.full((*window.states.shape[:2], len(names) + self.message_size), np.nan)
+        span, column = (first, first + len(values)), window.column
+        for step, incarnation, name, value in self._recording.logs(*span) if names else ():
+            if incarnation in column and name in names:
+                values[step - first, column[incarnation], names[name]] = value
+        for step, incarnation, _, data in (
+            self._recording.messages(*span) if self.message_size else ()
+        ):
+            if data and incarnation in column:
+                numbers = np.frombuffer(data, "<f8")[: self.message_size]
+                values[step - first, column[incarnation], len(names) :][: len(numbers)] = numbers
+        return values
 
 
 def column_names(letter: str, size: int) -> list[str]:
@@ -73,7 +93,7 @@ def as_text(text: str) -> str:
 def write_csv(recording: Recording, file: TextIO) -> int:
     """Write the rows, and return how many there are."""
     table, writer, count = Table(recording), csv.writer(file, lineterminator="\n"), 0
-    writer.writerow(["period", "time", "agent", *table.value_names])
+    writer.writerow(["period", "time", "agent", *map(as_text, table.value_names)])
     for steps, times, agents, values in table.batches():
         cells = np.where(np.isnan(values), None, values).T.tolist()  # type: ignore[call-overload]
         writer.writerows(

@@ -20,6 +20,7 @@ from lqmesh.simulation.simulate import simulate
 from lqmesh.theory.analysis import Analysis
 from lqmesh.util.wording import model_time, number, plural
 from lqmesh.views.data.events import in_words, notable
+from lqmesh.views.data.laws import goal_in_words
 from lqmesh.views.data.snapshot import last_full_step
 from lqmesh.views.markup import element, table
 from lqmesh.views.plots import plane, standard
@@ -45,6 +46,7 @@ def report(recording: Recording) -> str:
     verified = verify(recording)
     sections = {
         "Prediction against measurement": _comparison(recording, predicted, bool(verified.gaps)),
+        **_goal(recording, bool(verified.gaps)),
         "Figures": "".join(_image(figure, text) for text, figure in figures.items()),
         "Cost against the centralized optimum": _costs(recording, predicted, bool(verified.gaps)),
         "Verification": table(verified.in_words()),
@@ -57,6 +59,11 @@ def report(recording: Recording) -> str:
         f'<meta name="viewport" content="width=device-width">{element("title", name)}<style>{_STYLE}</style>'
         f"{element('h1', name)}{element('p', _overview(recording))}{body}</html>\n"
     )
+
+
+def _goal(recording: Recording, has_gaps: bool) -> dict[str, str]:
+    words = goal_in_words(recording, has_gaps)
+    return {"Goal": element("p", words)} if words else {}
 
 
 def _overview(recording: Recording) -> str:

@@ -10,6 +10,7 @@ from matplotlib.colors import to_hex
 
 from lqmesh.recording.reader import Recording
 from lqmesh.views.data.events import marks
+from lqmesh.views.data.laws import goal_trace
 from lqmesh.views.data.traces import MAX_POINTS, MIN_POINTS, Traces, trace
 from lqmesh.views.plots.palette import DISTINCT, INK, LATE, MUTED
 from lqmesh.views.plots.standard import agent_styles, mark_points
@@ -84,6 +85,10 @@ class Charts:
             legend_label="predicted rate",
             source=self._run,
         )
+        self._goal: Any = ColumnDataSource({"t": [], "distance": []})
+        if recording.meta("goal", "consensus") not in ("consensus", "none"):
+            style: Any = {"color": LATE, "line_width": 2, "legend_label": "from the goal"}
+            self.spread.line("t", "distance", source=self._goal, **style)
         self.spread.hspan(
             y=[recording.tolerance], color=MUTED, line_dash="dotted", legend_label="tolerance"
         )
@@ -145,6 +150,8 @@ class Charts:
             ] = np.nan
         if until_step is not None:  # the prediction is for the first graph
             predicted[traces.times > until_step * recording.period] = np.nan
+        if curve := goal_trace(recording):
+            self._goal.data = {"t": curve[0], "distance": np.where(curve[1] > 0, curve[1], np.nan)}
         self._run.data = {
             "t": traces.times,
             "spread": spread,

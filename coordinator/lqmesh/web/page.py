@@ -15,6 +15,7 @@ from lqmesh.results.gaps import Gap, find_gaps, is_being_written
 from lqmesh.results.prediction import first_change, prediction
 from lqmesh.util.wording import model_time, number, plural
 from lqmesh.views.data.events import in_words, notable
+from lqmesh.views.data.laws import goal_in_words
 from lqmesh.views.data.scene import Scene, SceneAgent, SceneBuilder
 from lqmesh.views.data.snapshot import last_full_step
 from lqmesh.views.markup import element, table
@@ -186,6 +187,7 @@ class Page:
             plural(alive, "agent"),
             pace,
         ]
+        facts += filter(None, [goal_in_words(recording, bool(self._gaps))])
         self._headline.text = element("h2", str(recording.meta("name", ""))) + element(
             "span", " · ".join(facts)
         )

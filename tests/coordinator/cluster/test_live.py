@@ -15,6 +15,7 @@ import oracle
 from lqmesh.cluster import discovery
 from lqmesh.cluster.commands import ask
 from lqmesh.hosts import registry
+from lqmesh_agent.messages import wire
 from lqmesh_agent.process import scheduling
 from sandbox import CONFIGS, eventually, free_addresses
 
@@ -231,7 +232,7 @@ def test_junk_on_an_agents_socket_is_counted_and_harmless(sandbox):
         b"C\xc1",
         b"junk",
         b"\x01W\xc1",
-        b"C" + msgpack.packb([1, "command", b"t", "explode", None]),
+        b"C" + msgpack.packb([wire.VERSION, "command", b"t", "explode", None]),
     ]
     with zmq.Context() as context, context.socket(zmq.XSUB) as socket:
         socket.linger = 0

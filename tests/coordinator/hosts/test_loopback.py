@@ -1,15 +1,12 @@
 """SSH, Dask and CURVE on loopback, which need no root."""
 
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import psutil
-import pytest
 
 import oracle
-from sandbox import LQMESH, PAPER, eventually
+from sandbox import PAPER
 
 EXPECTED = oracle.trajectory(oracle.X0, oracle.RING, 300)
 
@@ -29,24 +26,6 @@ def test_a_cluster_over_ssh_is_encrypted_and_obeys_only_its_own_key(sandbox, two
     assert "rejects this key" in sandbox.refuses(*ask, "--key", "other/operator.key")
     assert len(sandbox.json(*ask, "--key", Path(status["keys"], "operator.key"))["agents"]) == 6
     sandbox("down")
-
-
-@pytest.fixture
-def dask_worker(sandbox):
-    command = {"command": [Path(LQMESH).with_name("dask")], "stderr": subprocess.DEVNULL}
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    common += ["--scheduler-file", "scheduler.json"]
-    daemons = [
-        sandbox.start("scheduler", "--port", 0, *common, **command),
-        sandbox.start("worker", "--no-nanny", *common, **command),
-    ]
-    eventually((sandbox.folder / "scheduler.json").exists, 60)
-    yield daemons[1]
-    for daemon in daemons:
-        daemon.kill()
-        daemon.wait()
-    for scratch in sandbox.runtime.glob("dask-scratch-space*"):
-        shutil.rmtree(scratch)
 
 
 def test_a_run_on_dask_is_the_papers_and_runs_under_the_worker(sandbox, dask_worker):

@@ -53,7 +53,8 @@ def test_a_recording_that_a_reader_left_in_wal_mode_opens_from_a_read_only_folde
         sandbox.prefix = ["setpriv", "--bounding-set=-dac_override"]
     found = sandbox.json("verify", "shelf/run.sqlite")
     shelf.chmod(0o755)
-    assert (found["steps"], found["recording_complete"]) == (1800, True)
+    assert found["recording_complete"]
+    assert found["steps"] == sandbox.json("verify", "run.sqlite")["steps"] > 0
 
 
 def test_the_file_system_is_that_of_the_nearest_mount(tmp_path):

@@ -154,7 +154,13 @@ def test_the_report_stands_alone_and_keeps_ids_as_text(sandbox):
     assert ("<script" not in html, "&lt;script&gt;alert" in html) == (True, True)
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', html))
     assert "<td>18.4</td><td>18.4</td>" in html
-    for text in "13.2102", "13.1993", "yes, 1,810 steps", "period = 0.1", "0.9563":
+    for text in (
+        "13.2102",
+        "13.1993",
+        "yes, 1,810 steps",
+        "period = 0.1",
+        "a simulation with the events",
+    ):
         assert text in html
 
 

@@ -95,17 +95,21 @@ def with_scenario(command: Command) -> Command:
     return load
 
 
-def _parse_change(change: str) -> tuple[str, Any]:
-    """Read the value as TOML if it is that, and else as text."""
+def parse_value(text: str) -> Any:
+    """Read a value as TOML if it is that, and else as text."""
     import tomllib
 
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _parse_change(change: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in change.partition("="))
     if not (key and equals):
         raise InputError(f"--set takes KEY=VALUE, as in control.q=8, not {change!r}")
-    try:
-        return key, tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key, text
+    return key, parse_value(text)
 
 
 def _load(path: Path, overrides: dict[str, Any]) -> "Scenario":
@@ -119,4 +123,4 @@ def _load(path: Path, overrides: dict[str, Any]) -> "Scenario":
     return scenario
 
 
-check = click.option("--check", is_flag=True, help="Exit with status 3 if there is no consensus.")
+check = click.option("--check", is_flag=True, help="Exit with status 3 if the goal is not reached.")

@@ -10,7 +10,7 @@ import click
 
 from lqmesh.cli.terminal import options, printing
 from lqmesh.cli.terminal.options import warn
-from lqmesh.util.wording import number, plural, some
+from lqmesh.util.wording import number, plural, short_name, some
 from lqmesh_agent.log import printable
 
 if TYPE_CHECKING:
@@ -39,17 +39,39 @@ def gap_fields(gaps: "list[Gap]") -> list[tuple[str, str]]:
     return [("gap", line) for line in in_words(gaps)]
 
 
+def _goal_fields(summary: "Summary", tolerance: float) -> list[tuple[str, str]]:
+    goal, spread = summary.goal, f"disagreement {number(summary.disagreement, 3)}"
+    if goal["name"] == "none":
+        return [("goal", f"none ({spread})")]
+    if goal["name"] == "consensus":
+        name = "consensus"
+        fields = [
+            (name, f"{'yes' if summary.consensus else 'no'} ({spread}, tolerance {tolerance:g})")
+        ]
+        fields += [("agreed value", number(summary.consensus_value))] * summary.consensus
+    else:
+        name, verdict = (
+            "goal",
+            {True: "reached", False: "not reached", None: "unknown"}[goal["reached"]],
+        )
+        distance = f"distance {number(goal['distance'], 3)}, tolerance {tolerance:g}"
+        fields = [(name, f"{short_name(goal['name'])}, {verdict} ({distance})")]
+    return fields + ([] if goal["time"] is None else [(f"time to {name}", f"{goal['time']:g} s")])
+
+
 def print_summary(summary: "Summary", scenario: "Scenario") -> None:
     pace = f"{plural(summary.periods, 'period')} in {summary.run_seconds:.2f} s"
     fields = [("run", f"{plural(summary.agents, 'agent')}, {pace}")]
     if summary.gain:
         fields.append(("gain", number(summary.gain, 12)))
-    spread = f"disagreement {number(summary.disagreement, 3)}, tolerance {scenario.run.tolerance:g}"
-    fields.append(("consensus", f"{'yes' if summary.consensus else 'no'} ({spread})"))
-    if summary.consensus:
-        fields.append(("agreed value", number(summary.consensus_value)))
-    if summary.consensus_time is not None:
-        fields.append(("time to consensus", f"{summary.consensus_time:g} s"))
+    fields += _goal_fields(summary, scenario.run.tolerance)
+    fields += (
+        [("note", summary.goal["note"])]
+        if "note" in summary.goal and "goal" not in summary.failures
+        else []
+    )
+    if summary.messages is not None and any(model.has_own_law for model in set(scenario.models)):
+        fields.append(("messages", f"{summary.messages:,}"))
     if summary.costs:
         fields.append(
             ("cost", ", ".join(f"{number(v)} ({name})" for name, v in summary.costs.items()))
@@ -70,7 +92,8 @@ def print_summary(summary: "Summary", scenario: "Scenario") -> None:
     for name, reason in summary.failures.items():
         failed.setdefault(reason, []).append(name)
     for reason, names in failed.items():
-        fields.append(("failed", f"agent {names[0] if len(names) == 1 else some(names)}: {reason}"))
+        who = "" if names == ["goal"] else f"agent {names[0] if len(names) == 1 else some(names)}: "
+        fields.append(("failed", who + reason))
     if summary.recording:
         fields.append(("recording", near(summary.recording)))
         fields += gap_fields(summary.gaps)
@@ -83,7 +106,7 @@ def print_summary(summary: "Summary", scenario: "Scenario") -> None:
 
 @contextmanager
 def progress_bar(
-    periods: int | None,
+    total: int | None, noun: str = "period"
 ) -> Iterator[tuple[Callable[[int], None] | None, Callable[[str], None]]]:
     """Yield a function that moves the bar, and one that prints a line above it."""
     if not sys.stderr.isatty():
@@ -93,9 +116,9 @@ def progress_bar(
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    columns = "period", MofNCompleteColumn(), BarColumn(), TimeElapsedColumn()
+    columns = noun, MofNCompleteColumn(), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True) as bar:
-        task = bar.add_task("", total=periods)
+        task = bar.add_task("", total=total)
         yield (lambda step: bar.update(task, completed=step)), console.print
 
 
@@ -113,13 +136,12 @@ def print_result(summary: "Summary", scenario: "Scenario", as_json: bool) -> Non
     if as_json and summary.recording_complete is False:
         options.warn("warning: the recording has gaps")
     if as_json:
-        options.print_json(
-            vars(summary)
-            | {name: [vars(x) for x in getattr(summary, name)] for name in ("parts", "gaps")}
-        )
+        options.print_json(summary.as_json())
     else:
         printing.print_summary(summary, scenario)
 
 
 def exit_with_verdict(summary: "Summary", check: bool) -> None:
-    sys.exit(1 if summary.failures else NO_CONSENSUS if check and not summary.consensus else 0)
+    sys.exit(
+        1 if summary.failures else NO_CONSENSUS if check and summary.goal["reached"] is False else 0
+    )

@@ -60,9 +60,7 @@ def trace(recording: Recording, steps: range | None = None, points: int | None =
             input_size = max(input_size, u.shape[-1])
             inputs[:, columns] = _one_curve(u)
         piece: tuple[Floats, ...] = (times, states, inputs[..., 0], spread, late)
-        pieces.append(
-            piece if bucket == 1 else tuple(_extremes(values, bucket) for values in piece)
-        )
+        pieces.append(piece if bucket == 1 else tuple(extremes(values, bucket) for values in piece))
     times, states, inputs, spread, late = map(np.concatenate, zip(*pieces, strict=True))
     end = np.flatnonzero(~np.isnan(spread))[-1:].sum() + 1
     return Traces(
@@ -84,7 +82,7 @@ def _one_curve(inputs: Floats) -> Floats:
     return np.where(np.isnan(inputs[..., :1]), np.nan, size)
 
 
-def _extremes(values: Floats, bucket: int) -> Floats:
+def extremes(values: Floats, bucket: int) -> Floats:
     """Return each bucket's least and greatest value in the order of its trend: so spikes show."""
     starts = np.arange(0, len(values), bucket)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)

@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lqmesh.recording.reader import Recording
+from lqmesh.results.summary import goal_step
 from lqmesh.util.files import replacing
-from lqmesh.util.wording import plural
+from lqmesh.util.wording import plural, short_name
 from lqmesh.views.data.events import Mark, marks
+from lqmesh.views.data.laws import LawTraces, goal_trace, law_traces
 from lqmesh.views.data.traces import Traces, trace
 from lqmesh.views.plots.palette import DISTINCT, INK, MUTED
 from lqmesh_agent.arrays import Floats
@@ -100,8 +102,14 @@ def time_figure(recording: Recording, overlay: Recording | None = None) -> Figur
         )
     shown, found = min(size, MAX_COORDINATES), marks(recording)
     with rc_context(STYLE):
-        figure = Figure(figsize=(9, 4.4 + 2.6 * shown**0.7), layout="constrained")
-        panels = figure.subplots(shown + 2, sharex=True, height_ratios=[1.5] * shown + [1, 1])
+        laws = law_traces(recording)
+        more = len(laws.logs) + (laws.sent is not None)
+        figure = Figure(figsize=(9, 4.4 + 2.6 * shown**0.7 + 1.4 * more), layout="constrained")
+        every = figure.subplots(
+            shown + 2 + more, sharex=True, height_ratios=[1.5] * shown + [1] * (2 + more)
+        )
+        panels = [*every[: shown + 1], every[-1]]
+        _draw_laws(list(every[shown + 1 : -1]), laws, traces.ids)
         handles = agent_legend(traces.ids)
         _draw_run(panels, traces, agent_styles(traces.ids), "-")
         if overlay:
@@ -115,7 +123,7 @@ def time_figure(recording: Recording, overlay: Recording | None = None) -> Figur
             axes.set_ylabel("state x" if size == 1 else f"state x{i + 1}")
             mark_handles = _draw_marks(axes, mark_points(traces, i, found, recording.period))
         panels[-2].set_ylabel("input u" if traces.input_size == 1 else "input |u|")
-        handles += mark_handles + _finish_disagreement(panels[-1], recording)
+        handles += mark_handles + _finish_disagreement(panels[-1], recording, overlay)
         panels[0].set_title(title(recording, traces), loc="left")
         figure.legend(handles=handles, loc="outside right upper")
         figure.align_ylabels()
@@ -131,16 +139,44 @@ def _draw_run(panels: list[Axes], traces: Traces, style: dict[str, Any], dash: s
     spread_panel.plot(traces.times, spread, color=INK, linestyle=dash)
 
 
-def _finish_disagreement(axes: Axes, recording: Recording) -> list[Line2D]:
+def _draw_laws(panels: list[Axes], laws: LawTraces, ids: list[str]) -> None:
+    style = agent_styles(ids)
+    for axes, (name, values) in zip(panels, laws.logs.items(), strict=False):
+        draw_lines(axes, laws.times, values, **style)
+        axes.set_ylabel(short(name))
+    if laws.sent is not None:
+        times, agents = laws.sent.T
+        colors = [style["colors"][int(i)] for i in agents]
+        panels[-1].scatter(times, agents, 30, colors, marker="|", linewidths=0.7, rasterized=True)
+        panels[-1].set(ylabel="messages", ylim=(len(ids) - 0.5, -0.5))
+        if len(ids) <= 10:
+            panels[-1].set_yticks(range(len(ids)), [short(name, 8) for name in ids], fontsize=7)
+
+
+def _finish_disagreement(
+    axes: Axes, recording: Recording, overlay: Recording | None
+) -> list[Line2D]:
     handles = [
         axes.axhline(
             recording.tolerance, color=MUTED, linestyle="-.", linewidth=1, label="tolerance"
         )
     ]
-    if settled := recording.meta("verdict", {}).get("consensus_period"):
+    goal = short_name(recording.meta("goal", "consensus"))
+    for run, dash in (recording, "-"), (overlay, ":"):
+        if run and (curve := goal_trace(run)):
+            positive = np.where(curve[1] > 0, curve[1], np.nan)
+            lines = axes.plot(
+                curve[0],
+                positive,
+                color=DISTINCT[5],
+                linestyle=dash,
+                label="distance from the goal",
+            )
+            handles += lines if run is recording else []
+    if settled := goal_step(recording):
         time = settled * recording.period
         handles.append(
-            axes.axvline(time, color=MUTED, linestyle="--", label=f"consensus, {time:g} s")
+            axes.axvline(time, color=MUTED, linestyle="--", label=f"{short(goal)}, {time:g} s")
         )
     log_scale(axes)
     axes.set(xlabel="model time (s)", ylabel="disagreement\nmax − min")
