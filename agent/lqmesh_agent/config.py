@@ -63,6 +63,8 @@ class LinkWeights(NamedTuple):
 
 
 PLAIN = LinkWeights()
+WATCHING = LinkWeights((0.0,), (0.0,))
+"""A link over which two agents only keep their distance."""
 
 
 @dataclass(frozen=True)
@@ -152,8 +154,9 @@ class AgentConfig:
 
     @property
     def layout(self) -> Layout:
-        has_position = bool(self.channel and self.channel.positions)
-        return self.model.layout(len(self.state))._replace(has_position=has_position)
+        layout = self.model.layout(len(self.state))
+        ranged = self.channel and self.channel.positions
+        return layout._replace(has_position=True) if ranged else layout
 
     def to_plain(self) -> dict[str, Any]:
         # `asdict` copies deeply, which for a thousand agents delays the start by half a second.

@@ -77,6 +77,7 @@ class Model:
     sends: bool = False
     """What a user's law has turned out to be, once its agent has loaded it."""
     law_timeout: float = 5.0
+    reference: Literal["constant", "moving"] = "constant"
     coupling: float = 1.0
     averaging: Literal["uniform", "metropolis"] = "uniform"
     kind: Literal["integrator", "linear", "unicycle"] = "integrator"
@@ -87,7 +88,13 @@ class Model:
     heading: float = 0.0
     offset: Vector = ()
     waypoints: Matrix = ()
-    """Rows (time, *state). An agent that has any is a leader."""
+    """Rows (time, *state), or (time, *positions). An agent that has any is a leader."""
+    observed: bool = False
+    """Whether it is a real leader that someone else drives."""
+    safe_distance: float = 0.0
+    safe_speed: float = 0.0
+    watched: int = 0
+    """How many other agents it must keep the safe distance from."""
     driver: str | None = None
     driver_options: str = "{}"
     rate: float = 200.0
@@ -134,7 +141,8 @@ class Model:
 
     def layout(self, state_size: int) -> Layout:
         inputs = (self.is_opaque or self.law_form == "control") * self.input_size(state_size)
-        return Layout(state_size, inputs, self.kind == "unicycle", self.averaging == "metropolis")
+        has_heading, has_degree = self.kind == "unicycle", self.averaging == "metropolis"
+        return Layout(state_size, inputs, has_heading, has_degree, self.safe_distance > 0)
 
     def tuned(self, weights: dict[str, Any]) -> Self:
         """Return the model with new weights. A new q or r replaces a Q or R."""

@@ -47,7 +47,7 @@ def make_scenario(graph: Any, states: Any, **keys: Any) -> Scenario:
     """Make a scenario from a networkx graph, a matrix, a list of edges or a file.
 
     `states` is an array with a row for each agent, a dict by id, or a file. `keys` are those of
-    [control], [run] and [graph], and the tables `plant`, `agents`, `events`, `faults`, `channel` and `hosts`.
+    [control], [run] and [graph], and the tables `plant`, `agents`, `events`, `faults`, `channel`, `safety` and `hosts`.
     """
     scenario = objects.from_objects(graph, states, keys)
     _warn(scenario.notes.warnings)

@@ -42,8 +42,12 @@ def test_each_example_runs_simulates_verifies_plots_and_exports(sandbox, name):
         sandbox("plot", "run.sqlite", "-o", "run.gif")
         assert (sandbox.folder / "run.gif").read_bytes().count(b"\x21\xf9\x04") > 30
     if name == "platoon":
-        assert [state[0] for state in summary["final"].values()] == pytest.approx(
-            [100, 92, 84, 76, 68], abs=0.01
+        assert np.array(list(summary["final"].values())) == pytest.approx(
+            np.array([[1740 - 8 * i, 20] for i in range(5)]), abs=0.005
+        )
+        cars = by_id(window, window.states[..., 0])
+        assert (
+            np.diff([cars[i] for i in ("car4", "car3", "car2", "car1", "lead")], axis=0).min() > 4
         )
         assert max(abs(float(row["u"] or 0)) for row in rows["car4"].values()) == 3
     if name == "own-law":

@@ -36,6 +36,14 @@ class ClosedLoop:
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         raise NotImplementedError
 
+    def reference_after(self, reference: Floats, after_s: Floats) -> Floats:
+        """Return what a boundary's reference has become at each later time."""
+        return reference[..., None, :]
+
+    def reference_for(self, state: Floats, demand: Floats) -> Floats:
+        """For integrators, return the reference at which the law asks for this input."""
+        raise NotImplementedError
+
     def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
         """For integrators with no limit, return c(τ) and its derivative in x(τ) = x + c(τ)·pull."""
         raise NotImplementedError
@@ -76,6 +84,9 @@ class IntegratorLoop(ClosedLoop):
     def demand(self, state: Floats, reference: Floats) -> Floats:
         return self._gain * (state - reference)
 
+    def reference_for(self, state: Floats, demand: Floats) -> Floats:
+        return state - demand / self._gain
+
     def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
         return tracking_progress(self._gain, after_s), self.pace * np.exp(self._gain * after_s)
 
@@ -101,6 +112,9 @@ class DiffusiveLoop(ClosedLoop):
     def demand(self, state: Floats, reference: Floats) -> Floats:
         return self._model.coupling * np.broadcast_to(reference, state.shape)
 
+    def reference_for(self, state: Floats, demand: Floats) -> Floats:
+        return demand / self._model.coupling
+
     def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
         return self._model.coupling * after_s, np.full_like(after_s, self._model.coupling)
 
@@ -118,6 +132,9 @@ class HeldInput(ClosedLoop):
 
     def demand(self, state: Floats, reference: Floats) -> Floats:
         return np.broadcast_to(reference, (*state.shape[:-1], reference.shape[-1]))
+
+    def reference_for(self, state: Floats, demand: Floats) -> Floats:
+        return demand
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         model, inputs = self._model, limited(self._model, reference)
@@ -140,6 +157,8 @@ class LinearLoop(ClosedLoop):
             self._a, self._b, *cost_weights(model, len(self._a)), model.alpha
         )
         self._closed = self._a + self._b @ self._k1
+        self._drift = np.zeros_like(self._a)
+        """The reference moves by ȧ = drift·a."""
         self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
         self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
 
@@ -156,8 +175,11 @@ class LinearLoop(ClosedLoop):
     def transitions(self, after_s: Floats) -> tuple[Floats, Floats]:
         """Return Φ and Ψ in x(τ) = Φ·x + Ψ·a for each time, if no input is clipped."""
         if (key := after_s.tobytes()) not in self._transitions:
-            self._transitions[key] = discretize(self._closed, self._b @ self._k2, after_s)
+            self._transitions[key] = self._discretize(after_s)
         return self._transitions[key]
+
+    def _discretize(self, after_s: Floats) -> tuple[Floats, Floats]:
+        return discretize(self._closed, self._b @ self._k2, after_s)
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         moved = self._move_freely(state, reference, after_s)
@@ -176,22 +198,47 @@ class LinearLoop(ClosedLoop):
         known = np.isfinite(state + reference).all(axis=-1)
         if points > MAX_SCREENING_POINTS:
             return known
-        path = self._move_freely(state, reference, np.linspace(0, span_s, points))
-        near = np.abs(self.demand(path, reference[..., None, :])) > 0.9 * np.array(
-            self._model.input_limit
-        )
+        times = np.linspace(0, span_s, points)
+        path = self._move_freely(state, reference, times)
+        demand = self.demand(path, self.reference_after(reference, times))
+        near = np.abs(demand) > 0.9 * np.array(self._model.input_limit)
         return known & near.any(axis=(-1, -2))
 
     def _move_clipped(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         from scipy.integrate import solve_ivp
 
-        def slope(_: float, x: Floats) -> Floats:
-            result: Floats = self._a @ x + self._b @ self.input(x, reference)
-            return result
+        size = len(state)
 
-        span = (0.0, float(after_s.max()))
-        solution = solve_ivp(slope, span, state, "DOP853", after_s, rtol=1e-13, atol=1e-14)
-        return np.asarray(solution.y.T, float) if solution.success else np.full_like(state, np.nan)
+        def slope(_: float, both: Floats) -> Floats:
+            x, a = both[:size], both[size:]
+            return np.concatenate([self._a @ x + self._b @ self.input(x, a), self._drift @ a])
+
+        span, start = (0.0, float(after_s.max())), np.concatenate([state, reference])
+        solution = solve_ivp(slope, span, start, "DOP853", after_s, rtol=1e-13, atol=1e-14)
+        if not solution.success:
+            return np.full_like(state, np.nan)
+        return np.asarray(solution.y[:size].T, float)
+
+
+class MovingReferenceLoop(LinearLoop):
+    """The reference moves as the free plant does, ȧ = Aa, and u = K1·(x − a)."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._k2, self._drift = -self._k1, self._a
+        # A real plant asks for ever new times, so the cache must be bounded.
+        self._free_motion = functools.lru_cache(16)(
+            lambda times: discretize(self._a, self._b, np.frombuffer(times))[0]
+        )
+        self.pace = max(self.pace, float(np.abs(np.linalg.eigvals(self._a)).max()))
+
+    def reference_after(self, reference: Floats, after_s: Floats) -> Floats:
+        free = self._free_motion(after_s.tobytes())
+        return np.asarray(np.einsum("tij,...j->...ti", free, reference))
+
+    def _discretize(self, after_s: Floats) -> tuple[Floats, Floats]:
+        closed = discretize(self._closed, self._b, after_s)[0]
+        return closed, self._free_motion(after_s.tobytes()) - closed
 
 
 def _propagate(phi: Floats, psi: Floats, state: Floats, held: Floats) -> Floats:
@@ -226,4 +273,6 @@ def _closed_loop_of(model: Model) -> ClosedLoop:
         return HeldInput(model)
     if model.law == DIFFUSIVE:
         return DiffusiveLoop(model)
-    return LinearLoop(model) if model.kind == "linear" else IntegratorLoop(model)
+    if model.kind != "linear":
+        return IntegratorLoop(model)
+    return MovingReferenceLoop(model) if model.reference == "moving" else LinearLoop(model)

@@ -7,18 +7,37 @@ from lqmesh_agent.model import Model
 
 
 def on_path(model: Model, times: Floats) -> Floats:
-    """Return a leader's state at each model time: straight between waypoints, still beyond them."""
-    when, *coordinates = np.array(model.waypoints).T
-    return np.stack([np.interp(times, when, values) for values in coordinates], axis=-1)
+    """Return a leader's state at each model time: straight between waypoints, still beyond them.
+
+    On the way to or from a waypoint that has positions only, the velocities are the path's.
+    """
+    rows = _padded(model)
+    states = np.stack([np.interp(times, rows[:, 0], values) for values in rows.T[1:]], axis=-1)
+    bare = np.array([len(row) < rows.shape[1] for row in model.waypoints])
+    if bare.any():
+        half = rows.shape[1] // 2
+        # The velocity jumps at a waypoint, so round-off in the time must not pick the side.
+        leg = np.searchsorted(rows[:, 0].round(9), np.round(times, 9))
+        derived = np.concatenate([[False], bare[:-1] | bare[1:], [False]])[leg, None]
+        states[..., half:] = np.where(derived, _slopes(rows)[leg, :half], states[..., half:])
+    return states
 
 
 def path_velocity(model: Model, times: Floats) -> Floats:
-    waypoints = np.array(model.waypoints)
-    steps = np.diff(waypoints, axis=0)
-    still = np.zeros((1, waypoints.shape[1] - 1))
-    slopes = np.vstack([still, steps[:, 1:] / steps[:, :1], still])
-    result: Floats = slopes[np.searchsorted(waypoints[:, 0], times, side="right")]
+    rows = _padded(model)
+    result: Floats = _slopes(rows)[np.searchsorted(rows[:, 0], times, side="right")]
     return result
+
+
+def _padded(model: Model) -> Floats:
+    width = len(model.waypoints[0])
+    return np.array([(*row, *[0.0] * (width - len(row))) for row in model.waypoints])
+
+
+def _slopes(rows: Floats) -> Floats:
+    """Return the slope before each waypoint, and after the last."""
+    steps, still = np.diff(rows, axis=0), np.zeros((1, rows.shape[1] - 1))
+    return np.vstack([still, steps[:, 1:] / steps[:, :1], still])
 
 
 def turned(heading: Floats, displacement: Floats, look_ahead: float) -> Floats:

@@ -1,14 +1,14 @@
 """The stages of a step that simulated and real plants share.
 
-    send → channel → weights → law → plant → row
+    send → channel → weights → law → safety → plant → row
 
-`sample` and `send` are the first. `_reference` runs the next three. A subclass moves the plant, and the
+`sample` and `send` are the first. `_reference` runs the next four. A subclass moves the plant, and the
 protocol records the row from `state`, the reference and `extras`.
 """
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from lqmesh_agent.control.paths import on_path
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.model import State
 from lqmesh_agent.plugins import code
+
+if TYPE_CHECKING:
+    from lqmesh_agent.control.safety import Guard
 
 
 class ControlledDynamics(Dynamics):
@@ -44,6 +47,11 @@ class ControlledDynamics(Dynamics):
         self._period = config.timing.period
         self._step = self._degree = 0
         self._previous_degree: int | None = None
+        self._guard: Guard | None = None
+        if model.safe_distance and not model.waypoints:
+            from lqmesh_agent.control import safety  # it loads scipy
+
+            self._guard = safety.Guard(model, self._period)
 
     def set_state(self, x: Floats) -> None:
         self.x, self.state = x, plain(x)
@@ -72,14 +80,44 @@ class ControlledDynamics(Dynamics):
         """Return the reference to record. An agent whose law gives its input records its state."""
         self._previous_degree = len(samples)
         self._heard = self._hearing.hear(self._step, self.x.tolist(), samples, contacts)
+        if self.model.observed:
+            return self.x
         if self.model.waypoints:
             return on_path(self.model, np.array((self._step + 1) * self._period))
         reference = self._law.reference(self._boundary(self._heard))
+        if self._guard:
+            reference = self._guarded(self._guard, reference, samples, contacts)
         if self.model.law_form != "control":
             return reference
         self._input = limited(self.model, reference)
         self._set_extras(self._input)
         return self.x
+
+    def _guarded(
+        self, guard: "Guard", reference: Floats, samples: list[Any], contacts: list[Contact]
+    ) -> Floats:
+        where = self.layout.sampled_position
+        positions = {c.id: np.array(s[where]) for s, c in zip(samples, contacts, strict=True)}
+        guard.look(self._step, self.x, positions)
+        if self.model.has_inner_law:
+            return reference  # each of its inputs is guarded instead
+        loop = self._law.loop
+        demand = loop.demand(self.x, reference)
+        safe = guard.steer(self.x, demand, 1 / loop.pace if loop.pace else self._period)
+        return reference if safe is demand else loop.reference_for(self.x, safe)
+
+    def _input_at(self, x: Floats, reference: Floats, tick_s: float) -> Floats:
+        """Return the input to hold for one tick of the inner loop."""
+        u = self._law.input(x, reference)
+        return self._guard.steer(x, u, tick_s) if self._guard and self.model.has_inner_law else u
+
+    def note(self, step: int, kind: str, detail: dict[str, Any]) -> None:
+        if self._guard:
+            self._guard.note(step, kind, detail)
+
+    @property
+    def blocked(self) -> bool:
+        return bool(self._guard and self._guard.blocked)
 
     def _target(self, reference: Floats) -> Floats:
         """Return what the closed loop takes: the reference, or the input that is held."""

@@ -32,4 +32,5 @@ def modules_for(config: AgentConfig) -> list[str]:
         "lqmesh_agent.dynamics.hardware",
         *["lqmesh_agent.control.riccati"] * needs_scipy,
         *["scipy.integrate"] * clipped,
+        *["lqmesh_agent.control.safety"] * bool(model.safe_distance),
     ]

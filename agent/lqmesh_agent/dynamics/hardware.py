@@ -2,8 +2,11 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from time import monotonic
 from typing import Any
+
+import numpy as np
 
 from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
@@ -27,25 +30,43 @@ class MeasuredDynamics(ControlledDynamics):
         super().__init__(config)
         self.watch_s = config.model.timeout / 10
         self._latest = self.x
-        self._tracked: Floats | None = None
+        self._speed = config.timing.speed or 1.0
+        self._tracked: tuple[Floats, float] | None = None
+        """The reference, and the wall time at which it holds."""
         self._fed_s = monotonic()
         self._failure: str | None = None
 
     def feed(self, measured: Any) -> Floats | None:
         """Take a measurement, and return the input for it once there is a reference."""
         self._latest = x = as_vector(measured, len(self.x), "the state")
-        self._fed_s, reference = monotonic(), self._tracked
-        return None if reference is None else self._law.input(x, reference)
+        self._fed_s, tracked = monotonic(), self._tracked
+        if tracked is None:
+            return None
+        reference = self._moved(tracked[0], (self._fed_s - tracked[1]) * self._speed)
+        # The next tick may come late, so a guarded input must be safe for a whole period.
+        return self._input_at(x, reference, self._period)
+
+    def _moved(self, reference: Floats, after_s: float) -> Floats:
+        if self.model.has_inner_law:
+            return reference
+        moved: Floats = self._law.loop.reference_after(reference, np.array([after_s]))[0]
+        return moved
 
     def sample(self, step: int, degree: int) -> State:
+        self._sampled_s = self._fed_s
         self.set_state(self._latest)
         return super().sample(step, degree)
 
     def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
         reference = self._reference(samples, contacts)
-        self._tracked = self._target(reference)
-        if not self.model.has_inner_law:  # a second call would upset a law that has a memory
-            self._set_extras(self._law.input(self.x, self._tracked))
+        if not self.model.observed:
+            # A leader's reference is where its path will be at the end of the period.
+            target = self._moved(
+                self._target(reference), -self._period * bool(self.model.waypoints)
+            )
+            self._tracked = target, self._sampled_s
+            if not self.model.has_inner_law:  # a second call would upset a law that has a memory
+                self._set_extras(self._law.input(self.x, target))
         self.set_state(self._latest)
         return plain(reference)
 
@@ -72,6 +93,11 @@ class HardwareDynamics(MeasuredDynamics):
             self.close()
             raise InputError(self._failure)
         self.set_state(self._latest)
+        if path := self.model.waypoints:
+            # The scenario's state is only a placeholder, and the plant must not be driven there.
+            first = (path[0][0], *self.x.tolist())
+            self._law.set_model(replace(self.model, waypoints=(first, *path[1:])))
+            self.model = self._law.model
 
     def close(self) -> None:
         if self._stopping.is_set():
@@ -87,7 +113,8 @@ class HardwareDynamics(MeasuredDynamics):
         model = self.model
         try:
             plant = loader.load(str(model.driver), "plant", model.driver_options)
-            loader.require(plant, "plant", str(model.driver), "read", "apply", "stop")
+            methods = ["read"] if model.observed else ["read", "apply", "stop"]
+            loader.require(plant, "plant", str(model.driver), *methods)
             self._plant, next_s = plant, monotonic()
             while not self._stopping.wait(max(0.0, next_s - monotonic())):
                 u = self.feed(plant.read())
@@ -105,7 +132,7 @@ class HardwareDynamics(MeasuredDynamics):
 
     def _stop_plant(self) -> None:
         try:
-            if self._plant is not None:
+            if self._plant is not None and not self.model.observed:
                 self._plant.stop()
         except Exception as error:
             log(f"warning: the plant's stop() raised {explain(error)}")

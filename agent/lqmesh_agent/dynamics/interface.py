@@ -44,6 +44,14 @@ class Dynamics:
         """Move through one period on one sample from each contact; return the reference."""
         raise NotImplementedError
 
+    def note(self, step: int, kind: str, detail: dict[str, Any]) -> None:
+        """Take one of the agent's events, or that a neighbor's sample is "late"."""
+
+    @property
+    def blocked(self) -> bool:
+        """Whether the safety stage has lately held the agent back."""
+        return False
+
     def tune(self, weights: dict[str, Any]) -> None:
         """Take new cost weights and recompute the gain, or raise InputError and keep the old."""
         raise NotImplementedError

@@ -36,11 +36,8 @@ class SimulatedDynamics(ControlledDynamics):
             if self.model.waypoints:
                 self._move_to(reference)
             elif not self.model.has_inner_law:
-                self._move_to(
-                    self._law.loop.move(self.x, self._target(reference), np.array([self._period]))[
-                        0
-                    ]
-                )
+                period = np.array([self._period])
+                self._move_to(self._law.loop.move(self.x, self._target(reference), period)[0])
             else:
                 self._follow_own_law(reference)
         self.set_state(self.x)
@@ -49,7 +46,7 @@ class SimulatedDynamics(ControlledDynamics):
     def _follow_own_law(self, reference: Floats) -> None:
         """Hold each input for one tick of the inner rate, as a real controller would."""
         for substep in range(self._substeps):
-            u = self._law.input(self.x, reference)
+            u = self._input_at(self.x, reference, self._period / self._substeps)
             if substep == 0:
                 self._set_extras(u)
             self._move_to(self._phi @ self.x + self._psi @ u)

@@ -1,6 +1,5 @@
 """An agent's last boundary: it stays until each neighbor has its last sample and its farewell."""
 
-from lqmesh_agent.events import ENDINGS
 from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.messages.actions import Exit
@@ -10,10 +9,16 @@ HALT_WAIT_S = 0.25
 
 class Departure:
     def __init__(
-        self, ending: Exit, step: int, neighborhood: Neighborhood, patience_s: float, now_s: float
+        self,
+        ending: Exit,
+        farewell: str,
+        step: int,
+        neighborhood: Neighborhood,
+        patience_s: float,
+        now_s: float,
     ) -> None:
         self.exit = ending
-        neighborhood.farewell = farewell = ENDINGS[ending.ending].farewell
+        neighborhood.farewell = farewell
         self._halted = farewell == "halted"
         self.deadline_s = now_s + (HALT_WAIT_S if self._halted else patience_s)
         self._step = step

@@ -6,11 +6,11 @@ from math import inf, nan
 from typing import Any
 
 from lqmesh_agent.clock import StepClock
-from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, ScriptedEvent
+from lqmesh_agent.config import NEVER, WATCHING, AgentConfig, LinkWeights, ScriptedEvent
 from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.interface import Diverged, Dynamics
 from lqmesh_agent.errors import PlantFailure
-from lqmesh_agent.events import is_normal_end
+from lqmesh_agent.events import ENDINGS, is_normal_end
 from lqmesh_agent.links.detector import Detector
 from lqmesh_agent.links.handshake import Handshake
 from lqmesh_agent.links.link import Link
@@ -64,7 +64,8 @@ class Node:
         )
         self._pacing = Pacing(timing, clock, active, reporter)
         self._waits = SampleWaits(timing, clock.step)
-        self._dynamics = dynamics
+        self._dynamics, reporter.listener = dynamics, dynamics.note
+        self._watches = config.model.safe_distance > 0
         self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
@@ -152,7 +153,10 @@ class Node:
             self._advance(now_s)
 
     def unlink(self, address: str, now_s: float) -> None:
-        if link := self.neighborhood.links.at(address):
+        link = self.neighborhood.links.at(address)
+        if link and self._watches:
+            self.neighborhood.call(address, now_s, "command", WATCHING)
+        elif link:
             self.neighborhood.end(link, self.clock.first_unpublished + self.clock.paced, now_s)
         self._advance(now_s)
 
@@ -271,6 +275,9 @@ class Node:
         clock, dynamics, active = self.clock, self._dynamics, self.active
         step, state, samples = clock.step, dynamics.state, []
         if clock.paced:
+            for link in active.in_use:
+                if step not in link.buffer.samples:
+                    dynamics.note(step, "late", {"peer": link.peer.name})
             reference = dynamics.advance(*self._pacing.newest_samples())
             late_s = self._pacing.lateness_s()
         else:
@@ -400,7 +407,10 @@ class Node:
         until = (
             clock.first_unpublished if ending.ending == "failed" and not clock.paced else clock.step
         )
-        self._departure = Departure(ending, until, self.neighborhood, patience_s, now_s)
+        # An agent that has failed is still in the others' way.
+        stays = self._watches and ending.ending == "failed"
+        farewell = "stopped" if stays else ENDINGS[ending.ending].farewell
+        self._departure = Departure(ending, farewell, until, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)
 
     def _exit_when_released(self, departure: Departure, now_s: float) -> None:

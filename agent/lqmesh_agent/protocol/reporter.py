@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from lqmesh_agent.control.hearing import Contact
@@ -35,6 +36,8 @@ class Reporter:
         self._output = output
         self._count = 0
         self.links: list[Any] = []
+        self.listener: Callable[[int, str, dict[str, Any]], None] | None = None
+        """Is told each event too."""
 
     def begin(self, step: int) -> None:
         self._rows.update_tally(has_rows=True, first_step=step)
@@ -85,6 +88,8 @@ class Reporter:
 
     def event(self, step: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
         self._journal.append(wire.Notes([], [[step, kind, detail]]))
+        if self.listener:
+            self.listener(step, kind, detail)
         if not quiet:
             self._output.actions.append(Notice(step, kind, detail))
 

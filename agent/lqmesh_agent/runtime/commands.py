@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Any
 
 from lqmesh_agent import __version__
-from lqmesh_agent.config import AgentConfig, network_detail
+from lqmesh_agent.config import WATCHING, AgentConfig, network_detail
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.journal.folder import JournalFolder
@@ -44,7 +44,8 @@ class Commands:
             "joined": node.begun,
             "period": step,
             "state": self._dynamics.state,
-            "neighbors": [contact.id for contact in node.active.contacts],
+            "neighbors": [c.id for c in node.active.contacts if c.weights != WATCHING],
+            "blocked": self._dynamics.blocked,
             "hears": {
                 c.id: max(c.weights.hears) for c in node.active.contacts if any(c.weights.hears)
             },

@@ -16,7 +16,7 @@ from lqmesh.cli.terminal.printing import (
     print_result,
     warn_of_outcome,
 )
-from lqmesh.cli.view import Viewer, control
+from lqmesh.cli.view import Viewer, control, no_browser
 from lqmesh.util.wording import plural
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.process.signals import handled_signals
@@ -38,9 +38,15 @@ def with_launch(command: options.Command) -> options.Command:
     @options.insecure
     @click.option("--view", is_flag=True, help="Serve the live page too.")
     @control
+    @no_browser
     @functools.wraps(command)
     def launch(
-        scenario: "Scenario", no_observer: bool, view: bool, control: bool, **given: Any
+        scenario: "Scenario",
+        no_observer: bool,
+        view: bool,
+        control: bool,
+        no_browser: bool,
+        **given: Any,
     ) -> None:
         from lqmesh.cluster.launch import Options
         from lqmesh.hosts.session import Interrupted
@@ -54,7 +60,7 @@ def with_launch(command: options.Command) -> options.Command:
         if view or control:
             if no_observer:
                 raise InputError("the page reads the recording, so --view needs the observer")
-            settings.show = Viewer(control).start
+            settings.show = Viewer(control, no_browser).start
         warn_of_outcome(scenario)
         caught = _catch_stop_signals()
         settings.interrupted = lambda: bool(caught)

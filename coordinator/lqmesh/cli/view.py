@@ -15,12 +15,17 @@ START_S = 60
 control = click.option("--control", is_flag=True, help="Let the page kill, spawn and rewire.")
 
 
-def announce(url: str) -> None:
+no_browser = click.option(
+    "--no-browser", is_flag=True, help="Print the page's address, and open no browser."
+)
+
+
+def announce(url: str, no_browser: bool) -> None:
     options.warn(f"The page is at {url}")
     has_screen = (
         sys.platform == "darwin" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     )
-    if has_screen and sys.stderr.isatty():
+    if has_screen and sys.stderr.isatty() and not no_browser:
         import webbrowser
 
         webbrowser.open(url)
@@ -29,14 +34,14 @@ def announce(url: str) -> None:
 class Viewer:
     """The page of a cluster that is being launched, in a process of its own."""
 
-    def __init__(self, control: bool) -> None:
+    def __init__(self, control: bool, no_browser: bool) -> None:
         import importlib.util
 
         from lqmesh.util.extras import require
 
         if importlib.util.find_spec("bokeh") is None:
             require("bokeh", "web")
-        self._control = control
+        self._control, self._no_browser = control, no_browser
 
     def start(self, recording: str, run_dir: str | None) -> None:
         """With a `run_dir`, the page outlives this process and ends with that cluster."""
@@ -50,7 +55,7 @@ class Viewer:
         connection = LocalConnection(server, inbox)
         connection.send("configure", path=recording, control=self._control, run_dir=run_dir)
         try:
-            announce(inbox.get(timeout=START_S)[1]["url"])
+            announce(inbox.get(timeout=START_S)[1]["url"], self._no_browser)
         except (queue.Empty, KeyError):
             raise RunError(f"the page did not start; try `lqmesh view {recording}`") from None
         if run_dir:
@@ -61,8 +66,9 @@ class Viewer:
 @click.command()
 @run_path
 @control
+@no_browser
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any free one]")
-def view(path: Path, control: bool, port: int) -> None:
+def view(path: Path, control: bool, no_browser: bool, port: int) -> None:
     """Follow a live run in a browser, or replay a finished one. Ctrl-C ends it.
 
     \b
@@ -71,7 +77,7 @@ def view(path: Path, control: bool, port: int) -> None:
     """
     from lqmesh.web import server
 
-    server.serve(path, port, control, announce)
+    server.serve(path, port, control, lambda url: announce(url, no_browser))
 
 
 @click.command()

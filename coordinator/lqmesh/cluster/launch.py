@@ -251,7 +251,8 @@ def _summarize(
         summary.messages = sum(result["messages"] for result in results)
     goal = Goal.of(scenario)
     goal.advance(periods, Agents(final.ids, final.offsets, final.leaders), final.states[None])
-    add_goal(summary, goal, final, scenario.run.tolerance)
+    blocked = [result["id"] for result in alive if result["blocked"]]
+    add_goal(summary, goal, final, scenario.run.tolerance, blocked)
     if not alive and any(
         life.ending is None or life.stop > scenario.last_step for life in scenario.timeline.lives
     ):

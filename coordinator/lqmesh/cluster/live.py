@@ -160,6 +160,10 @@ class Cluster:
         agent_id, state = _id(agent_id), _checked("the state", schema.as_state, state)
         entry = self._discover().entry
         template = AgentConfig.from_plain(entry.template)
+        if template.model.safe_distance:
+            raise InputError(
+                "[safety] does not go with a spawn, since a newcomer knows of no obstacle"
+            )
         if len(state) != len(template.state):
             sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
             raise InputError(f"the state has {sizes}")

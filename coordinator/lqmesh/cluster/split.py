@@ -21,6 +21,10 @@ def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:
     """Write the files, and the keys if any are needed. Return each file's address."""
     hosts = {host.name: host for host in listed_hosts(scenario) or [local_host(scenario)]}
     placement, lives = place(scenario, list(hosts)), plan.launched_lives(scenario)
+    if scenario.safety:
+        raise InputError(
+            "agents' files cannot hold [safety]; launch the scenario with [hosts] instead"
+        )
     if any(not source.endswith(".py") for source in scenario.code()):
         raise InputError("an agent's file cannot hold a Python object; name it as file.py:Class")
     taken: Counter[str] = Counter()

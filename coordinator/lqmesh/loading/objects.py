@@ -19,7 +19,7 @@ _SECTIONS: dict[str, type[schema.Table]] = {
     "run": schema.Run,
     "graph": schema.Graph,
 }
-_TABLES = ("plant", "agents", "events", "faults", "channel", "hosts")
+_TABLES = [name for name in schema.ScenarioFile.model_fields if name not in (*_SECTIONS, "states")]
 
 
 def from_objects(graph: Any, states: Any, keys: dict[str, Any]) -> Scenario:

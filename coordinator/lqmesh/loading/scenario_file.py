@@ -11,6 +11,7 @@ from typing import Any
 
 from lqmesh.loading import graphs
 from lqmesh.loading.formats.text import decode, read_bytes
+from lqmesh.loading.safety import check_safety
 from lqmesh.loading.states import by_agent, resolve_states
 from lqmesh.network.agreement import round_off_note
 from lqmesh.network.graph import Network
@@ -180,7 +181,9 @@ def resolve(
         notes,
         file.channel,
         (tables, graph),
+        file.safety,
     )
+    check_safety(scenario)
     _check_links(scenario)
     _check_script(scenario)
     _check_models(scenario)
@@ -194,6 +197,11 @@ def _check_models(scenario: Scenario) -> None:
     models = [scenario.shared_model]
     if scenario.events or scenario.agents:
         models = list(scenario.models)
+        for life, model in zip(scenario.timeline.lives, models, strict=True):
+            if model.observed and not model.driver:
+                raise InputError(
+                    f'agents.{life.id}.leader = "observed" is for a real plant; add plant.driver'
+                )
         for tuning in scenario.timeline.tunings:
             models[tuning.life] = models[tuning.life].tuned(tuning.weights)
             check_model(models[tuning.life], scenario.states.shape[1], "a tune event")

@@ -52,7 +52,7 @@ def _group_motion(window: Window, group: ModelGroup, after_s: Floats) -> tuple[F
     if model.law_form == "control":
         reference = group.of(window.extras)[..., model.layout(context.state_size).inputs]
     states = loop.move(start, reference, after_s)
-    return states, loop.input(states, reference[:, :, None])
+    return states, loop.input(states, loop.reference_after(reference, after_s))
 
 
 def headings(window: Window) -> Floats:

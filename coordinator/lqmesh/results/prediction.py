@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
 from lqmesh.scenario.scenario import Scenario
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.events import ending_of
-from lqmesh_agent.model import DIFFUSIVE
+from lqmesh_agent.model import DIFFUSIVE, LQ
 
 if TYPE_CHECKING:
     from lqmesh.theory.analysis import Analysis
@@ -16,6 +18,10 @@ _WARNINGS = {
     "diverge": "by their eigenvalues, these agents will diverge",
     "rest at the origin": "these agents will agree only by all coming to rest at the origin",
 }
+_BRAKES = (
+    'a constant reference brakes this moving group; set reference = "moving" under [control], '
+    'or "constant" if that is meant'
+)
 
 
 def outcome_warnings(scenario: Scenario) -> list[str]:
@@ -24,7 +30,24 @@ def outcome_warnings(scenario: Scenario) -> list[str]:
     from lqmesh.theory.analysis import analyze  # SciPy is slow to load, and seldom needed here
 
     outcomes = {part.outcome for part in analyze(scenario, brief=True).parts}
-    return [f"{text}; see `lqmesh analyze`" for name, text in _WARNINGS.items() if name in outcomes]
+    found = [
+        f"{text}; see `lqmesh analyze`" for name, text in _WARNINGS.items() if name in outcomes
+    ]
+    return found + [_BRAKES] * _is_braked(scenario)
+
+
+def _is_braked(scenario: Scenario) -> bool:
+    """Say whether plants that would move on together track a reference that stands still."""
+    models, mean = scenario.first_models, scenario.states.mean(axis=0)
+    led = any(len(model.waypoints) > 1 or model.observed for model in models)
+    return any(
+        model.law == LQ
+        and not model.waypoints
+        and np.any(model.A if led else np.array(model.A) @ mean)
+        and "reference" not in scenario.keys_of(agent_id)
+        for agent_id, model in zip(scenario.network.ids, models, strict=True)
+        if model.A
+    )
 
 
 def recorded_scenario(recording: Recording) -> Scenario | None:

@@ -1,10 +1,12 @@
-"""Run the user's laws again on the recorded samples. This executes code that a recording names."""
+"""Run the stages that have a memory again on the recorded samples: users' laws, and safety."""
 
 from base64 import b64decode
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
+from lqmesh.recording.format import Event
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Window
 from lqmesh.results.references import Heard, LawMessages
@@ -12,14 +14,21 @@ from lqmesh_agent.config import PLAIN, AgentConfig, Timing
 from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 from lqmesh_agent.errors import PlantFailure
-from lqmesh_agent.model import Model
+from lqmesh_agent.model import WEIGHTS, Model
 from lqmesh_agent.plugins import code
 
 
 class Replay:
     """Takes the windows of a recording in order, since a law may have a memory."""
 
-    def __init__(self, recording: Recording, after_gaps: set[tuple[str, int]]) -> None:
+    def __init__(
+        self, recording: Recording, after_gaps: set[tuple[str, int]], load_laws: bool
+    ) -> None:
+        """With `load_laws`, execute the code that the recording names."""
+        self._load_laws = load_laws
+        self._events: dict[tuple[str | None, int], list[Event]] = defaultdict(list)
+        for event in recording.events():
+            self._events[event.agent, event.period].append(event)
         self.mismatches: list[tuple[int, str, str]] = []
         """Each is (step, agent, what its law did otherwise)."""
         self._recording = recording
@@ -39,8 +48,11 @@ class Replay:
         ):
             self._logs.setdefault((step, incarnation), {})[name] = value
         for agent, channel in zip(window.agents, window.channels, strict=True):
-            model, zero = Model.from_plain(agent.about["model"]), (0.0,) * window.states.shape[2]
-            replayable = model.has_own_law and not (model.driver and model.has_inner_law)
+            tunings = window.context.tunings.get(agent.incarnation)
+            model = Model.from_plain(tunings[0][1]["before"] if tunings else agent.about["model"])
+            zero = (0.0,) * window.states.shape[2]
+            loadable = self._load_laws and not (model.driver and model.has_inner_law)
+            replayable = loadable if model.has_own_law else model.safe_distance
             if replayable and agent.incarnation not in self._agents:
                 config = AgentConfig(
                     agent.id, "", zero, replace(model, driver=None), Timing(window.context.period)
@@ -76,6 +88,12 @@ class Replay:
         if np.isnan(heard.states[i, own]).any() or (agent.id, step) in self._after_gaps:
             self._agents[agent.incarnation] = None
             return None
+        for event in self._events.get((agent.id, step), ()):
+            dynamics.note(step, event.kind, event.detail)
+            if event.kind == "tuned":
+                dynamics.tune({k: v for k, v in event.detail["model"].items() if k in WEIGHTS})
+        for arc in (arc for arc in own if heard.source_rows[i, arc] != row):
+            dynamics.note(step, "late", {"peer": window.agents[heard.segment.arcs.sources[arc]].id})
         dynamics.set_state(window.states[row, column].copy())
         sample = dynamics.sample(step, len(own))
         if dynamics.sends and call:

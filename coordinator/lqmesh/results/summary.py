@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lqmesh.network.agreement import disagreement, round_off_note
 from lqmesh.network.graph import connected_parts
 from lqmesh.recording.reader import Recording
+from lqmesh.results.closest import closest_approach, safe_distance
 from lqmesh.results.costs import realized_costs
 from lqmesh.results.gaps import Gap, find_gaps
 from lqmesh.results.goal import Goal
@@ -57,6 +58,10 @@ class Summary:
     """Its `name`, the `distance` at the end, whether it was `reached`, and the `time` since when."""
     messages: int | None = None
     """Over all agents, the steps in which one sent something new."""
+    closest: float | None = None
+    """Under `[safety]`, the least distance between two agents. A run needs a whole recording for it."""
+    jammed: list[str] = field(default_factory=list)
+    """If the goal was missed, the agents that the safety stage was still holding back."""
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {
@@ -109,11 +114,14 @@ def summarize(
     )
 
 
-def add_goal(summary: Summary, goal: Goal, final: FinalStates, tolerance: float) -> None:
+def add_goal(
+    summary: Summary, goal: Goal, final: FinalStates, tolerance: float, blocked: list[str]
+) -> None:
     """Add the verdict of a goal that has taken the final states. What is unknown is None."""
     known = goal.name != "none" and goal.error is None
     reached = goal.distance is not None and goal.distance <= tolerance if known else None
     summary.goal = {"name": goal.name, "distance": goal.distance, "reached": reached, "time": None}
+    summary.jammed = blocked if reached is False else []
     if note := goal.error or (reached is False and round_off_note(tolerance, final.states)):
         summary.goal["note"] = note
     if goal.error:
@@ -129,6 +137,8 @@ def consult_recording(summary: Summary, path: Path) -> None:
         summary.gaps = find_gaps(recording)
         if not summary.gaps and recording.agents():
             summary.recording_complete, summary.costs = True, realized_costs(recording)
+            if safe_distance(recording):
+                summary.closest = closest_approach(recording).distance
             settled = recording.meta("verdict", {}).get("consensus_period")
             if summary.consensus and settled is not None:
                 summary.consensus_time = model_time(settled, recording.period)

@@ -8,6 +8,7 @@ import numpy as np
 from lqmesh.recording.motion import headings, motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
 from lqmesh.recording.window import Window
+from lqmesh.results.closest import safe_distance
 from lqmesh.results.gaps import Gap, find_gaps, in_words
 from lqmesh.results.references import (
     BuiltInReferences,
@@ -81,11 +82,12 @@ def verify(recording: Recording, *, load_laws: bool = False) -> Verification:
 class _Verifier:
     def __init__(self, recording: Recording, load_laws: bool) -> None:
         self.failures: list[Failure] = []
-        self._recording = recording
+        self._recording, self._load_laws = recording, load_laws
         self._result = Verification(gaps=find_gaps(recording))
         after_gaps = {(gap.agent, gap.last_period + 1) for gap in self._result.gaps}
         self._built_in = BuiltInReferences(recording.state_size, after_gaps)
-        self._replay = Replay(recording, after_gaps) if load_laws else None
+        replays = load_laws or safe_distance(recording)
+        self._replay = Replay(recording, after_gaps, load_laws) if replays else None
         self._events = recording.events()
         self._skips = {
             (e.agent, e.period, e.detail["to"]) for e in self._events if e.kind == "skipped"
@@ -152,10 +154,12 @@ class _Verifier:
             self.failures.append(Failure(step, 1, agent, what, 0.0))
         for group in window.groups:
             place = group.rows, group.columns
-            if group.model.waypoints:
+            if group.model.observed:
+                references[place] = group.of(window.states)
+            elif group.model.waypoints:
                 ends_s = (window.steps[group.rows, None] + 1.0) * window.context.period
                 references[place] = on_path(group.model, ends_s)
-            elif group.model.has_own_law:
+            elif group.model.has_own_law or group.model.safe_distance:
                 references[place] = group.of(replay.references) if replay else np.nan
         return references
 
@@ -223,7 +227,7 @@ class _Verifier:
             law = next(
                 a.about["model"].get("law", "") for a in self._recording.agents() if a.id == agent
             )
-            if self._replay and ":" in law:
+            if self._load_laws and ":" in law:
                 what += f"; if the recording is as it was written, its law {short_name(law)} does not repeat"
             result.failure = {"agent": agent, "period": step, "what": what, "residual": residual}
         result.ok = not self.failures and result.steps + result.unchecked_steps > 0

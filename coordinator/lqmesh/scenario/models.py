@@ -1,6 +1,7 @@
 """From the keys that describe an agent to the checked `Model` that it is told."""
 
 import json
+from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,15 @@ def build_model(keys: Keys, state: Vector, start_s: float, folder: Path, where: 
     same = ("q", "r", "alpha", "Q", "R", "coupling", "averaging")
     plain = {name: keys[name] for name in same if name in keys}
     plain |= _plant(keys.get("plant", {}), len(state), "Q" in keys or "R" in keys, folder)
-    plain |= _law(keys, folder, where)
+    plain |= _law(keys, folder, where) | keys.get("safety", {})
+    if plain["kind"] == "linear":  # for an integrator, a moving reference is the constant one
+        plain["reference"] = keys.get("reference", "constant")
+    if keys.get("leader") == "observed":
+        if keys.get("waypoints"):
+            raise InputError(
+                f"{where}waypoints: someone else drives an observed leader; remove them"
+            )
+        plain["observed"] = True
     double = keys.get("plant", {}).get("kind") == "double-integrator"
     if "offset" in keys:
         plain["offset"] = _sized(f"{where}offset", keys["offset"], len(state), double)
@@ -143,8 +152,10 @@ def _path(
     path = [(start_s, *state)]
     for number, waypoint in enumerate(waypoints, 1):
         key = f"{where}waypoints[{number}]"
-        row = (waypoint["at"], *_sized(f"{key}.state", waypoint["state"], len(state), double))
-        if row[0] <= path[-1][0] and row != path[-1]:
+        _sized(f"{key}.state", waypoint["state"], len(state), double)
+        row = (waypoint["at"], *waypoint["state"])
+        repeats = all(map(eq, row, path[-1]))
+        if row[0] <= path[-1][0] and not repeats:
             raise InputError(f"{key}.at must come after {path[-1][0]:g}")
-        path += [row] * (row != path[-1])
+        path += [row] * (not repeats)
     return path

@@ -15,6 +15,7 @@ from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Notes
 from lqmesh.scenario.edges import edge_lists
 from lqmesh.scenario.models import Keys, build_model, merged, plugin_name
+from lqmesh.scenario.safety import model_fields, with_watching
 from lqmesh.scenario.script import play
 from lqmesh.scenario.timeline import Life, Timeline, boundary
 from lqmesh.util.wording import suggestion
@@ -50,6 +51,7 @@ class Scenario:
     channel: schema.Channel | None = None
     source: tuple[dict[str, Any], Network | None] | None = None
     """The tables as they were given, and the graph if a program made it. A sweep changes them."""
+    safety: schema.Safety | None = None
 
     @property
     def periods(self) -> int | None:
@@ -67,7 +69,8 @@ class Scenario:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return play(self.network, self.states, self.events, self.control.period, self.run.heal)
+        timeline = play(self.network, self.states, self.events, self.control.period, self.run.heal)
+        return with_watching(timeline) if self.safety else timeline
 
     @cached_property
     def phases(self) -> tuple[int, ...]:
@@ -132,6 +135,8 @@ class Scenario:
     def keys_of(self, agent_id: str | None) -> Keys:
         """Return the keys that describe one agent's control, the shared ones included."""
         shared = self.control.given() | ({"plant": self.plant.given()} if self.plant else {})
+        if self.safety:
+            shared["safety"] = model_fields(self.safety, self.control.period, self.timeline)
         own = self.agents[agent_id].given() if agent_id and agent_id in self.agents else {}
         return {k: v for k, v in merged(shared, own).items() if k not in ("period", "host")}
 
@@ -196,5 +201,5 @@ class Scenario:
             "hosts": {name: host.given() for name, host in self.hosts.items()},
             "events": [event.given() for event in self.events],
         }
-        optional = {"faults": self.faults, "plant": self.plant, "channel": self.channel}
+        optional = {name: getattr(self, name) for name in ("faults", "plant", "channel", "safety")}
         return tables | {name: table.given() for name, table in optional.items() if table}

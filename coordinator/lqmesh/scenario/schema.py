@@ -171,6 +171,9 @@ class Weights(Table):
 
 class Law(Weights):
     law: str | None = Field(None, description='"lq", "diffusive", or file.py:Class.')
+    reference: Literal["constant", "moving"] | None = Field(
+        None, description="Within a period, a moving reference goes as the free plant does."
+    )
     coupling: Positive | None = Field(None, description="The diffusive law's gain.")
     law_timeout: float | None = Field(
         None, ge=0.25, le=86400, description="Wall seconds for a call."
@@ -214,7 +217,10 @@ class ModelKeys(Law):
 
     plant: PlantOrName | None = None
     offset: State | None = Field(None, description="Agents agree on their state less this.")
-    leader: bool | None = Field(None, description="A leader holds its state, or follows waypoints.")
+    leader: bool | Literal["observed"] | None = Field(
+        None,
+        description="A leader holds its state or follows waypoints. An observed one is only read.",
+    )
     waypoints: list[Waypoint] | None = None
 
 
@@ -368,6 +374,13 @@ class Channel(LinkChannel):
     links: list[OneLinkChannel] = []
 
 
+class Safety(Table):
+    distance: Positive = Field(description="No two agents come nearer than this.")
+    speed: Positive | None = Field(
+        None, description="No agent moves faster. By default, a quarter of the distance per period."
+    )
+
+
 class ScenarioFile(Table):
     control: Control
     run: Run = Field(default_factory=lambda: Run.model_validate({}))
@@ -379,3 +392,4 @@ class ScenarioFile(Table):
     events: list[Event] = []
     faults: Faults | None = None
     channel: Channel | None = None
+    safety: Safety | None = None

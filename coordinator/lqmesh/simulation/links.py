@@ -67,6 +67,12 @@ class Links:
             ]
         return self._contacts[life]
 
+    def linked_pairs(self, states: Floats) -> np.ndarray:
+        """Return the arcs that are in range, and that have a weight in some phase."""
+        weighted = np.any([arcs.weights > 0 for arcs in self._by_phase], axis=0)
+        pairs: np.ndarray = self.arcs.pairs[weighted & self.near(states)]
+        return pairs
+
     def near(self, states: Floats) -> np.ndarray:
         """Say which arcs are in range."""
         arcs = self.arcs

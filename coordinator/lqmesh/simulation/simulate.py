@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lqmesh.recording import writer
+from lqmesh.results.closest import ClosestApproach
 from lqmesh.results.goal import Agents, Goal, check_goal
 from lqmesh.results.summary import FinalStates, Summary, add_goal, consult_recording, summarize
 from lqmesh.scenario.scenario import Scenario
@@ -92,6 +93,7 @@ class Simulation:
         self._consensus = Goal("consensus", scenario.run.tolerance, scenario.control.period)
         self._goal = self._consensus if scenario.goal == "consensus" else Goal.of(scenario)
         self._distances: list[tuple[int, float]] = []
+        self._closest = ClosestApproach([life.id for life in scenario.timeline.lives])
         self._removed: dict[int, int] = {}
         """For each life that has failed, the first step without it."""
 
@@ -111,6 +113,8 @@ class Simulation:
             if diverged := any(isinstance(own, Diverged) for own in stepper.failures.values()):
                 stepper.states, rows.references[:] = rows.states, np.nan
             self._judge(rows.states[None, stepper.alive])
+            if self._scenario.safety:
+                self._measure_distances(rows.states)
             if recorder:
                 recorder.add(rows, stepper.notes)
             stepper.notes.clear()
@@ -127,6 +131,16 @@ class Simulation:
             [distance] = self._goal.advance(self._step, self._agents, states).tolist()
             self._distances += [(self._step, distance)] * bool(self._recorder)
 
+    def _measure_distances(self, starts: Floats) -> None:
+        gone = [
+            life.stop <= self._step
+            and (life.ending == "leave" or not life.stop)
+            and i not in self._removed
+            for i, life in enumerate(self._scenario.timeline.lives)
+        ]
+        starts = np.where(np.array(gone)[:, None], np.nan, starts)
+        self._closest.advance(self._step, starts[None], self._stepper.states[None])
+
     def _remove_failed(self) -> None:
         """End the agents that have failed since the last call. Their neighbors go on."""
         stepper, lives = self._stepper, self._scenario.timeline.lives
@@ -135,7 +149,7 @@ class Simulation:
         events: list[tuple[int, str, dict[str, Any]]] = []
         for i in (i for i in failed if stepper.alive[i]):
             self._event(i, "failed", cause=str(stepper.failures[i]), counts={})
-            left = {"peer": lives[i].id, "cause": "left"}
+            left = {"peer": lives[i].id, "cause": "stopped" if self._scenario.safety else "left"}
             events += [(c.incarnation - 1, "unlinked", left) for c in stepper.links.contacts(i)]
         self._removed |= dict.fromkeys(failed, self._step)
         earlier = self._change.events if self._change.step == self._step else []
@@ -171,9 +185,7 @@ class Simulation:
             [lives[i].id for i in alive],
             stepper.states[alive],
             stepper.offsets[alive],
-            (np.cumsum(stepper.alive) - 1)[
-                stepper.links.arcs.pairs[stepper.links.near(stepper.states)]
-            ],
+            (np.cumsum(stepper.alive) - 1)[stepper.links.linked_pairs(stepper.states)],
             {describe(model).get("gain") for model in {stepper.models[i] for i in alive}},
             self._agents.leaders,
         )
@@ -181,7 +193,8 @@ class Simulation:
         summary = summarize(final, self._step, counts, scenario.run.tolerance, startup_s, run_s)
         summary.failures = {lives[i].id: str(failure) for i, failure in stepper.failures.items()}
         summary.messages, period = self._messages - stepper.silences, scenario.control.period
-        add_goal(summary, self._goal, final, scenario.run.tolerance)
+        add_goal(summary, self._goal, final, scenario.run.tolerance, stepper.blocked)
+        summary.closest = self._closest.distance
         if self._consensus.since is not None:
             summary.consensus_time = model_time(self._consensus.since, period)
         if self._goal.since is not None:

@@ -33,8 +33,8 @@ class StepRows(NamedTuple):
 
 
 class Stepper:
-    """Agents with a formula move in groups. Leaders, unicycles and users' laws move one by one,
-    by the same code as in their own processes."""
+    """Agents with a formula move in groups. Leaders, unicycles, users' laws and guarded agents
+    move one by one, by the same code as in their own processes."""
 
     def __init__(self, scenario: Scenario) -> None:
         lives, self._period = scenario.timeline.lives, scenario.control.period
@@ -48,7 +48,10 @@ class Stepper:
         """What the laws have sent and logged, by life, for the caller to take."""
         self.silences = 0
         template = newcomer_template(scenario, "")
-        self._layout = replace(template, model=Model(averaging=scenario.control.averaging)).layout
+        shared = Model(
+            averaging=template.model.averaging, safe_distance=template.model.safe_distance
+        )
+        self._layout = replace(template, model=shared).layout
         self._previous_degrees = np.full(len(lives), np.nan)
         self._individuals = {
             i: SimulatedDynamics(
@@ -61,7 +64,10 @@ class Stepper:
                 )
             )
             for i, model in enumerate(self.models)
-            if model.waypoints or model.has_own_law or model.kind == "unicycle"
+            if model.waypoints
+            or model.has_own_law
+            or model.kind == "unicycle"
+            or model.safe_distance
         }
         for i, dynamics in self._individuals.items():
             self.models[i] = dynamics.model
@@ -77,10 +83,19 @@ class Stepper:
         if life in self._individuals:
             self._individuals[life].tune(weights)
 
+    @property
+    def blocked(self) -> list[str]:
+        return [
+            self._ids[i] for i, own in self._individuals.items() if self.alive[i] and own.blocked
+        ]
+
     def rewire(self, change: Change) -> None:
         self.alive = alive = change.alive
         self.links.rewire(change)
         self._change = change
+        for life, kind, detail in change.events:
+            if life in self._individuals:
+                self._individuals[life].note(change.step, kind, detail)
         # Agents mostly share one model object, and grouping by identity spares hashing each.
         by_identity: dict[int, list[int]] = defaultdict(list)
         for i in np.flatnonzero(alive).tolist():

@@ -114,6 +114,7 @@ def _caveats(scenario: Scenario) -> list[str]:
         "input limits are left out, and may slow the run greatly; `lqmesh simulate` has them": any(
             model.input_limit for model in models
         ),
+        "the safety stage is left out, and may slow or jam the run; `lqmesh simulate` has it": scenario.safety,
         "real plants are taken to follow their model": any(model.driver for model in models),
     }
     return [text for text, applies in caveats.items() if applies]

@@ -12,6 +12,7 @@ from lqmesh.network.costs import cost_map
 from lqmesh.network.graph import Arcs, Sparse
 from lqmesh.scenario.scenario import Scenario
 from lqmesh_agent.arrays import Floats, Ints
+from lqmesh_agent.control.paths import on_path
 from lqmesh_agent.model import DIFFUSIVE, Model
 
 DENSE_AGENTS = 2500
@@ -82,7 +83,7 @@ class Component:
         """The states, with each leader at its last waypoint."""
         states = self.states.copy()
         for i in np.flatnonzero(self.leaders):
-            states[i] = self.models[i].waypoints[-1][1:]
+            states[i] = on_path(self.models[i], np.array(np.inf))
         return states
 
     @cached_property

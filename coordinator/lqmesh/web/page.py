@@ -87,7 +87,7 @@ class Page:
         charts = self._charts
         wide: dict[str, Any] = {"sizing_mode": "stretch_width"}
         left = column(
-            self._graph.plot, self._chosen, *controls, self._details, charts.plane, **wide
+            charts.plane, self._graph.plot, self._chosen, *controls, self._details, **wide
         )
         right = column(charts.states, charts.spread, charts.timing, self._log, **wide)
         document.add_root(

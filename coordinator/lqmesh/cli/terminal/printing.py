@@ -70,6 +70,15 @@ def print_summary(summary: "Summary", scenario: "Scenario") -> None:
         if "note" in summary.goal and "goal" not in summary.failures
         else []
     )
+    if scenario.safety:
+        closest = (
+            "unknown without a whole recording"
+            if summary.closest is None
+            else f"{summary.closest:.6g}"
+        )
+        fields.append(("closest", f"{closest} (safe distance {scenario.safety.distance:g})"))
+    if summary.jammed:
+        fields.append(("jammed", f"others or obstacles block {some(summary.jammed)}"))
     if summary.messages is not None and any(model.has_own_law for model in set(scenario.models)):
         fields.append(("messages", f"{summary.messages:,}"))
     if summary.costs:

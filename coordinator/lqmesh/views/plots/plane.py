@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Circle
 
 from lqmesh.recording.reader import Recording
+from lqmesh.results.closest import closest_approach, safe_distance, who_left
 from lqmesh.util.files import replacing
 from lqmesh.views.data.snapshot import last_full_step, snapshot
 from lqmesh.views.data.traces import Traces, trace
@@ -48,6 +50,44 @@ class PlaneView:
         self.axes.set(xlabel="x1", ylabel="x2")
         self.axes.set_aspect("equal", adjustable="datalim")
         self.axes.set_title(title(recording, traces), loc="left")
+        self._safe_distance = safe_distance(recording)
+
+    def draw_closest(self) -> list[Any]:
+        """Mark where two agents came nearest, and return the legend's entries for safety."""
+        if not self._safe_distance:
+            return []
+        label = f"safe distance {self._safe_distance:g}\n(discs never overlap)"
+        disc = Line2D(
+            [], [], marker="o", markersize=13, linestyle="", color=MUTED, alpha=0.35, label=label
+        )
+        if (closest := closest_approach(self._recording)).distance is None:
+            return [disc]
+        label = (
+            f"closest: {closest.distance:.4g}\nat t = {closest.step * self._recording.period:.4g} s"
+        )
+        ends = np.array(list(closest.points.values()))[:, :2].T
+        return [
+            disc,
+            *self.axes.plot(*ends, color=INK, marker="|", linewidth=2, zorder=6, label=label),
+        ]
+
+    def _draw_discs(self, step: int) -> list[Artist]:
+        """Draw half the safe distance around each agent, and around each that has stopped."""
+        traces, drawn = self.traces, list[Artist]()
+        left = who_left(self._recording)
+        past = traces.states[traces.times <= step * self._recording.period + 1e-9, :, :2]
+        for name, path in zip(traces.ids, past.swapaxes(0, 1), strict=True):
+            known = path[~np.isnan(path[:, 0])]
+            if len(known) and not (name in left and np.isnan(path[-1, 0])):
+                disc = Circle(
+                    tuple(known[-1]),
+                    self._safe_distance / 2,
+                    color=self._color[name],
+                    alpha=0.25,
+                    linewidth=0,
+                )
+                drawn.append(self.axes.add_patch(disc))
+        return drawn
 
     def draw_paths(self, traces: Traces, **style: Any) -> None:
         draw_lines(self.axes, traces.states[..., 0], traces.states[..., 1], **style)
@@ -69,6 +109,8 @@ class PlaneView:
                 zorder=4,
             )
         )
+        if self._safe_distance:
+            drawn += self._draw_discs(step)
         if len(now.arrows):
             drawn.append(draw_arrows(axes, points[now.arrows], 0.7))
         if (steered := ~np.isnan(now.headings)).any():
@@ -105,6 +147,7 @@ def plane_figure(recording: Recording, overlay: Recording | None = None) -> Figu
         handles.append(Line2D([], [], marker="o", markerfacecolor="white", label="start", **point))
         handles.append(Line2D([], [], marker="o", label="end", **point))
         handles.append(Line2D([], [], color=MUTED, linewidth=0.7, label="link at the end"))
+        handles += plane.draw_closest()
         if (gone := traces.times[final] < (last - 1) * recording.period).any():
             ends = traces.states[final[gone], agents[gone], :2].T
             handles += axes.plot(
@@ -124,7 +167,7 @@ def animate(recording: Recording, path: Path) -> None:
         traces, figure = plane.traces, plane.figure
         plane.draw_paths(traces, **plane.styles)
         trails: Any = plane.axes.collections[0]
-        if handles := agent_legend(traces.ids):
+        if handles := agent_legend(traces.ids) + plane.draw_closest():
             figure.legend(handles=handles, loc="outside right upper")
         clock = plane.axes.set_title("t = 0", loc="right")
         figure.draw_without_rendering()
