@@ -56,7 +56,7 @@ class PlaneView:
         """Mark where two agents came nearest, and return the legend's entries for safety."""
         if not self._safe_distance:
             return []
-        label = f"safe distance {self._safe_distance:g}\n(discs never overlap)"
+        label = f"safe distance {self._safe_distance:g},\nas a disc's diameter"
         disc = Line2D(
             [], [], marker="o", markersize=13, linestyle="", color=MUTED, alpha=0.35, label=label
         )
