@@ -1,5 +1,6 @@
 """All that an agent is told: itself, its own events, and its neighbors' addresses."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, NamedTuple, Self
@@ -9,6 +10,8 @@ from lqmesh_agent.model import Layout, Model
 NEVER = 2**62
 """A step that no run reaches."""
 
+DRIVER_START_S = 20.0
+"""How long a driver may take to connect and give its first reading."""
 MAX_LINKS = 4096
 
 StepRange = tuple[int, int]
@@ -203,3 +206,9 @@ def network_detail(channel: Channel | None, phases: tuple[int, ...]) -> dict[str
     """Return what a recording must know of an agent's channel and phases, if it has any."""
     told = {"channel": channel and vars(channel), "phases": phases}
     return {key: value for key, value in told.items() if value}
+
+
+def boundary(time: float, period: float) -> int:
+    """Return ⌈time / period⌉, forgiving round-off."""
+    ratio = min(time / period, NEVER)
+    return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-12) else math.ceil(ratio)

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from importlib.util import find_spec
 
 INTERRUPTED = 128 + signal.SIGINT
 
@@ -23,6 +24,8 @@ def main() -> None:
         if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
             signal.signal(signal.SIGINT, interrupt)
         try:
+            if missing := [name for name in ("click", "pydantic", "numpy") if not find_spec(name)]:
+                sys.exit(_run_without(missing))
             from lqmesh import cli
 
             cli.main(prog_name="lqmesh")
@@ -36,6 +39,14 @@ def main() -> None:
         if not isinstance(error, OSError):
             raise
         sys.exit(_report(error))
+
+
+def _run_without(packages: list[str]) -> int | str:
+    if sys.argv[1:2] != ["agent"]:
+        return f"error: without {', '.join(packages)}, only `lqmesh agent` runs; install lqmesh with its dependencies"
+    from lqmesh import bare_agent
+
+    return bare_agent.main(sys.argv[2:])
 
 
 def _report(error: OSError) -> int:

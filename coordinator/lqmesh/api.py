@@ -25,7 +25,7 @@ class LaunchOptions(TypedDict, total=False):
     force: bool
     observer: bool
     cluster: str
-    scheduler: str
+    scheduler: Any
     workers: int
     local: bool
     insecure: bool
@@ -114,7 +114,7 @@ def sweep(
     scenario: Scenario,
     *,
     vary: Mapping[str, Sequence[Any]],
-    scheduler: str | None = ...,
+    scheduler: Any = ...,
     jobs: int | None = ...,
 ) -> "Study": ...
 def sweep(scenario: Scenario, *arguments: Any, **options: Any) -> "Sweep | Study":

@@ -35,10 +35,11 @@ class Chaos:
         graph.add_edges_from((i, rng.randrange(i)) for i in range(1, size))
         weights = {edge: self.link_weights() for edge in graph.edges}
         weights |= {(b, a): own.reversed for (a, b), own in weights.items()}
-        first = {
-            i: self.spawn(str(i), [self.neighbor(str(j), weights[i, j]) for j in graph[i]])
-            for i in graph
-        }
+        first = {}
+        for i in rng.sample(list(graph), size):
+            # In a quarter of the seeds, the agents start one by one, some of them too late.
+            network.run(rng.uniform(0, TIMEOUT_S) * (seed % 8 > 5))
+            first[i] = self.spawn(str(i), [self.neighbor(str(j), weights[i, j]) for j in graph[i]])
         self.promised = [(first[a], first[b]) for a, b in graph.edges]
         """Links that must be up at the end if both their processes live."""
 

@@ -157,8 +157,8 @@ class LinearLoop(ClosedLoop):
             self._a, self._b, *cost_weights(model, len(self._a)), model.alpha
         )
         self._closed = self._a + self._b @ self._k1
-        self._drift = np.zeros_like(self._a)
-        """The reference moves by ȧ = drift·a."""
+        self._drift = self._a[:0]
+        """The reference moves by ȧ = drift·a. With no rows, it is constant."""
         self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
         self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
 
@@ -207,13 +207,13 @@ class LinearLoop(ClosedLoop):
     def _move_clipped(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         from scipy.integrate import solve_ivp
 
-        size = len(state)
+        size, drift = len(state), self._drift
 
         def slope(_: float, both: Floats) -> Floats:
-            x, a = both[:size], both[size:]
-            return np.concatenate([self._a @ x + self._b @ self.input(x, a), self._drift @ a])
+            x, a = both[:size], both[size:] if len(drift) else reference
+            return np.concatenate([self._a @ x + self._b @ self.input(x, a), drift @ a])
 
-        span, start = (0.0, float(after_s.max())), np.concatenate([state, reference])
+        span, start = (0.0, float(after_s.max())), np.concatenate([state, reference[: len(drift)]])
         solution = solve_ivp(slope, span, start, "DOP853", after_s, rtol=1e-13, atol=1e-14)
         if not solution.success:
             return np.full_like(state, np.nan)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lqmesh_agent.arrays import Floats, plain
-from lqmesh_agent.config import AgentConfig
+from lqmesh_agent.config import DRIVER_START_S, AgentConfig
 from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.errors import InputError, PlantFailure
@@ -18,9 +18,6 @@ from lqmesh_agent.model import State
 from lqmesh_agent.plugins import loader
 from lqmesh_agent.plugins.calls import as_vector, explain
 from lqmesh_agent.plugins.interfaces import Plant
-
-START_S = 20.0
-"""How long a driver may take to connect and give its first reading."""
 
 
 class MeasuredDynamics(ControlledDynamics):
@@ -87,8 +84,8 @@ class HardwareDynamics(MeasuredDynamics):
         self._plant: Plant | None = None
         self._started, self._stopping = threading.Event(), threading.Event()
         self._loop = _background(self._run)
-        if not self._started.wait(START_S):
-            self._failure = f"its plant gave no first state within {START_S:g} s"
+        if not self._started.wait(DRIVER_START_S):
+            self._failure = f"its plant gave no first state within {DRIVER_START_S:g} s"
         if self._failure:
             self.close()
             raise InputError(self._failure)

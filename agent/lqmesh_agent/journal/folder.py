@@ -23,8 +23,7 @@ class JournalFolder(NamedTuple):
 
     @classmethod
     def of_user(cls) -> "JournalFolder":
-        state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        path = Path(state, "lqmesh", "journals")
+        path = state_folder() / "journals"
         with suppress(OSError):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
@@ -53,3 +52,8 @@ class JournalFolder(NamedTuple):
         with suppress(OSError), JournalReader(path) as journal:
             if journal.ended and path.stat().st_mtime <= time.time() - age_s:
                 path.unlink()
+
+
+def state_folder() -> Path:
+    """Return this user's folder for what must outlast a reboot."""
+    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "lqmesh")

@@ -120,6 +120,7 @@ class Handshake:
             neighborhood.announce(link, now_s)
         elif life.phase is not Phase.GONE and (heartbeat.ask or life.is_up != was_up):
             neighborhood.send_heartbeat(link, now_s, ask=False)
+        neighborhood.spread_roll_call(heartbeat.ready, heartbeat.met, now_s)
         return link if life.is_up else None
 
     def _sender(self, heartbeat: wire.Heartbeat, now_s: float) -> Link | None:
@@ -157,6 +158,7 @@ class Handshake:
         self.heard_halt |= heartbeat.farewell == "halted"
         if heartbeat.elapsed_s is not None:
             self._clock.follow(heartbeat.elapsed_s, now_s)
+        self._neighborhood.merged_at = max(self._neighborhood.merged_at, heartbeat.merged_at)
 
     def _answer(self, link: Link, heartbeat: wire.Heartbeat, now_s: float) -> bool:
         """Decline a calling link or offer it a first step, and say whether an offer was made."""
@@ -191,6 +193,7 @@ class Handshake:
             self._neighborhood.stop_waiting(now_s + self._heartbeat_s)
             life.set_cause("joined" if life.cause == "start" else life.cause)
         life.accept(start)
+        self._neighborhood.unmet.discard(link.peer.address)
         link.replacements.called_from(None)
         link.liveness.set_lost(None)
         link.liveness.give_up_at(math.inf)

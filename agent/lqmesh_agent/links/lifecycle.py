@@ -30,6 +30,7 @@ class Trigger(Enum):
     RESTARTED = "another process answers at the peer's address"
     PEER_EPOCH = "the peer has begun a newer epoch"
     RAN_AHEAD = "the peer is too far ahead to repeat a missing sample"
+    MERGE = "this end skips ahead, to join a part that it cannot catch up with"
 
 
 class Action(Enum):
@@ -64,6 +65,7 @@ _ROWS: tuple[tuple[Sequence[Phase], Trigger, Phase, list[Action]], ...] = (
     (_ANY,                     _T.CLOSED,      _P.CALLING, [_A.EVICT, _A.NEW_EPOCH, _A.HEAL]),
     (_ANY,                     _T.RESTARTED,   _P.CALLING, [_A.EVICT, _A.NEW_EPOCH, _A.HEAL]),
     (_UP,                      _T.RAN_AHEAD,   _P.CALLING, [_A.RECORD_DROP, _A.NEW_EPOCH]),
+    (_UP,                      _T.MERGE,       _P.CALLING, [_A.RECORD_DROP, _A.NEW_EPOCH]),
     (_ANY,                     _T.PEER_EPOCH,  _P.CALLING, [_A.RECORD_DROP]),
     (_ANY,                     _T.RELINK,      _P.CALLING, [_A.RECORD_UNLINK, _A.NEW_EPOCH]),
 )

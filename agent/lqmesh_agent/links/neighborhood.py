@@ -9,6 +9,7 @@ from lqmesh_agent.links import healing
 from lqmesh_agent.links.directory import Directory
 from lqmesh_agent.links.lifecycle import Action, Phase, Trigger
 from lqmesh_agent.links.link import Link
+from lqmesh_agent.links.roll_call import RollCall
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Dial, HangUp, Output
 from lqmesh_agent.messages.samples import SampleLayout
@@ -20,6 +21,7 @@ _CAUSES = {
     Trigger.RESTARTED: "restarted",
     Trigger.PEER_EPOCH: "the neighbor evicted this agent",
     Trigger.RAN_AHEAD: "the neighbor ran ahead",
+    Trigger.MERGE: "this agent skipped to another part's period",
 }
 
 
@@ -35,6 +37,10 @@ class Neighborhood:
         self.farewell: str | None = None
         """What this agent tells its neighbors once it is ending."""
         self.lossy_until_s = -math.inf
+        self.roll_call = RollCall(config.timing.patience_s + config.timing.timeout_s)
+        self.merged_at = 0
+        self.unmet: set[str] = set()
+        """The listed neighbors that have never linked."""
         self._timing = config.timing
         self._heals = config.heal
         self._clock = clock
@@ -47,6 +53,7 @@ class Neighborhood:
     def expect(self, neighbor: Neighbor, now_s: float) -> None:
         """Call a neighbor that is known from the start, and wait for it where it is first due."""
         link = self.dial(neighbor.address, now_s)
+        self.unmet.add(neighbor.address)
         link.life.expect(neighbor.schedule, self._clock.step)
         link.weighting.schedule(neighbor.weights)
         link.liveness.give_up_at(now_s + self._timing.patience_s)
@@ -94,6 +101,18 @@ class Neighborhood:
             if link.life.phase is Phase.CALLING and link.life.cause == "healed":
                 self.apply(link, Trigger.DECLINED, now_s)
             self._call_replacements(healing.fallbacks(line), now_s)
+
+    def spread_roll_call(self, ready: list[int], met: list[int], now_s: float) -> None:
+        if self._clock.origin_s is None and self.roll_call.add(ready, met, now_s):
+            self.changed = True
+            for link in self.links.values():
+                self.announce(link, now_s)
+
+    def leave_behind(self, step: int, now_s: float) -> None:
+        """Begin the links in use anew, so that their peers follow this agent to a later step."""
+        self.merged_at = step
+        for link in [x for x in self.links.values() if x.buffer.in_use and x.life.is_up]:
+            self.apply(link, Trigger.MERGE, now_s)
 
     def notice_loss(self, now_s: float) -> None:
         self.lossy_until_s = now_s + self._timing.timeout_s
@@ -158,6 +177,9 @@ class Neighborhood:
             samples=list(clock.recent) if life.phase is not Phase.CALLING else [],
             replacements=link.replacements.mine,
             weights=link.weighting.to_tell(clock.step),
+            ready=sorted(self.roll_call.ready) if clock.origin_s is None else [],
+            met=sorted(self.roll_call.met) if clock.origin_s is None else [],
+            merged_at=self.merged_at,
         )
         self._output.frames.append(wire.encode(wire.link_topic(link.peer.incarnation), heartbeat))
 

@@ -67,6 +67,11 @@ class Heartbeat(NamedTuple):
     samples: list[Any]
     replacements: list[Any]
     weights: list[float] | None
+    ready: list[int]
+    met: list[int]
+    """The roll call, while a paced run has not begun."""
+    merged_at: int
+    """The step to which the sender's part has skipped, to join another."""
 
 
 class Refusal(NamedTuple):
@@ -218,6 +223,7 @@ _FIELDS: dict[type, _Check] = {
         _list_of(_row(_count, _anything)),
         _list_of(_list_of(_row(_text, _list_of(_text)))),
         _optional(_row(is_seconds, is_seconds)),
+        *(_list_of(_count), _list_of(_count), _count),
     ),
     Refusal: _row(*_SENDER, _text, _is(str)),
     Introduction: _row(*_SENDER, _text, _list_of(_text), _LINKS, _STEP, _count, _is(dict)),

@@ -119,6 +119,18 @@ class RunDir:
         """Return the other processes of this directory."""
         return [pid for pid in self._registered() if pid != os.getpid() and self.holds(pid)]
 
+    def leave_renewal(self) -> bool:
+        """Tell the supervisor here that its launcher lives, and say whether anything still runs."""
+        with suppress(OSError):
+            (self.path / "renewal").touch()
+        return self.occupied
+
+    def take_renewal(self) -> bool:
+        with suppress(OSError):
+            (self.path / "renewal").unlink()
+            return True
+        return False
+
     def _registered(self) -> list[int]:
         return [int(path.stem) for path in self.path.glob("*.alive")]
 

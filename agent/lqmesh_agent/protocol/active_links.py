@@ -41,7 +41,8 @@ class ActiveLinks:
                 self._end_if_over(link, now_s)
         if clock.published and stepping:
             self.missing = {link for link in self.in_use if step not in link.buffer.samples}
-        unsettled = self.barriers or not self.in_use or any(x.life.end <= step for x in links)
+        ended = any(link.life.end <= step for link in links)
+        unsettled = self.barriers or not self.in_use or ended or self.step_ahead() > step
         changes = (min(x.life.next_change(step), x.weighting.next_change(step)) for x in links)
         self.valid_until = min(step + 1 if unsettled else NEVER, clock.stop_step, *changes)
 
@@ -63,6 +64,13 @@ class ActiveLinks:
     def starts(self) -> list[int]:
         """Return the agreed first steps of the links that are up."""
         return [link.life.start for link in self._neighborhood.links.values() if link.life.is_up]
+
+    def step_ahead(self) -> int:
+        """Return the latest step at which a lockstep neighbor stands and waits for this agent."""
+        step, links = self._clock.step, self._neighborhood.links.values()
+        lives = (link.life for link in links if link.life.is_up and not self._clock.paced)
+        waiting = (x.start for x in lives if x.scheduled(step) and x.counts_at(x.start))
+        return max(waiting, default=0)
 
     def _is_barrier(self, link: Link) -> bool:
         step, paced = self._clock.step, self._clock.paced

@@ -36,6 +36,7 @@ class HeartbeatTimer:
         self._active = active
         self._clock = clock
         self._awake_s = self._asked_s = now_s
+        self._awaited_s, self._max_awaited_s = math.inf, timing.timeout_s / 2
         # Nobody is evicted before the start, and asking again would slow a start of many agents.
         self._round_s = now_s + self._interval_s + (detector.slack_s() if gated else 0.0)
 
@@ -63,6 +64,10 @@ class HeartbeatTimer:
         """Whether a neighbor has started first, so that it counts this agent's silence."""
         return self.gated and any(x.buffer.samples for x in self._neighborhood.links.values())
 
+    def holds_up_neighbors(self, now_s: float) -> bool:
+        """Say whether running neighbors have waited too long for this agent's gate to open."""
+        return now_s > self._awaited_s + self._max_awaited_s
+
     @property
     def _retry_s(self) -> float:
         if self._asked_s >= self._neighborhood.lossy_until_s:
@@ -80,6 +85,7 @@ class HeartbeatTimer:
         if self.gated or gap_s > self.stall_s:
             self._detector.discount(gap_s, now_s)
         if self._is_awaited:
+            self._awaited_s = min(self._awaited_s, now_s)
             self._round_s = min(self._round_s, now_s + self._interval_s)
 
     def check(self, now_s: float) -> None:

@@ -28,6 +28,10 @@ from lqmesh_agent.protocol.reporter import Journal, Reporter
 from lqmesh_agent.protocol.waiting import SampleWaits, Wait
 
 MAX_STEPS_PER_CALL = 256
+MAX_CATCH_UP_STEPS = 32
+"""A lag this small is always made up, since a skip would itself leave one behind."""
+CATCH_UP_TIMEOUTS = 0.25
+"""For this part of the timeout, a lockstep part tries to catch up with another before it skips."""
 
 
 class Node:
@@ -78,6 +82,8 @@ class Node:
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
+        self._behind_s = inf
+        """Since when a neighbor of another lockstep part has waited for this agent to catch up."""
         for neighbor in config.neighbors:
             neighborhood.expect(neighbor, now_s)
 
@@ -309,11 +315,14 @@ class Node:
             return False
         return now_s >= due_s
 
+    def _next_stop(self, step: int) -> int:
+        """Return how far toward a step this agent may skip without missing an event of its own."""
+        return min(step, self.clock.stop_step, *(event.step for event in self._events))
+
     def _skip_to(self, step: int, now_s: float) -> bool:
         """Move on without stepping, to where the neighbors are; say whether that is further."""
         clock = self.clock
-        step = min(step, clock.stop_step, *(event.step for event in self._events))
-        if step <= clock.step:
+        if (step := self._next_stop(step)) <= clock.step:
             return False
         if clock.recent:
             self.reporter.doubt()
@@ -331,7 +340,7 @@ class Node:
         timer.wake(now_s)
         if self._handshake.heard_halt:
             self.halt(now_s)
-        if timer.gated and self.clock.origin_s is not None:
+        if timer.gated and (self.clock.origin_s is not None or timer.holds_up_neighbors(now_s)):
             self._open_gate(now_s)  # a neighbor has begun
         active.review(now_s, stepping=not (timer.gated or self._departure))
         if self._departure:
@@ -391,9 +400,39 @@ class Node:
         free = not (active.barriers or active.awaits_script() or (clock.paced and self.begun))
         if free and starts and self._skip_to(min(starts), now_s):
             return False
-        if clock.paced and clock.origin_s is None:
-            clock.follow(clock.step * clock.wall_period_s, now_s)
-        return not clock.paced or self._boundary_reached(now_s)
+        if not clock.paced:
+            return not self._merges(now_s)
+        if clock.origin_s is None and not self._start_clock(now_s):
+            return False
+        return self._boundary_reached(now_s)
+
+    def _start_clock(self, now_s: float) -> bool:
+        """Start a paced run's clock once all agents are ready, and say whether that is now."""
+        neighborhood, clock = self.neighborhood, self.clock
+        if not self.ready:
+            return False
+        met = [link.peer.incarnation for link in neighborhood.links.values() if link.life.is_up]
+        if neighborhood.me.incarnation not in neighborhood.roll_call.ready:
+            neighborhood.spread_roll_call([neighborhood.me.incarnation], met, now_s)
+        if not neighborhood.roll_call.is_over(now_s):
+            self._wake_s = neighborhood.roll_call.deadline_s
+            return False
+        clock.follow(0.0 if met else clock.step * clock.wall_period_s, now_s)
+        for link in neighborhood.links.values():
+            neighborhood.announce(link, now_s)
+        return True
+
+    def _merges(self, now_s: float) -> bool:
+        """Skip to a lockstep part that has waited too long for this one, and say whether it did."""
+        ahead, step = self.active.step_ahead(), self.clock.step
+        far = step + MAX_CATCH_UP_STEPS
+        self._behind_s = min(self._behind_s, now_s) if ahead > far else inf
+        overdue = now_s > self._behind_s + CATCH_UP_TIMEOUTS * self._timing.timeout_s
+        if not (ahead > far and (overdue or self.neighborhood.merged_at > far)):
+            return False
+        if self._next_stop(ahead) > step:
+            self.neighborhood.leave_behind(ahead, now_s)
+        return self._skip_to(ahead, now_s)
 
     def _depart(self, ending: Exit, now_s: float) -> None:
         clock, dynamics, patience_s = self.clock, self._dynamics, self._timing.patience_s

@@ -51,6 +51,7 @@ class Commands:
             },
             "addresses": [link.peer.address for link in connected],
             "pending": any(link.life.start > step for link in connected if link.life.wanted),
+            "unmet": sorted(node.neighborhood.unmet),
             "messages": node.messages,
             "leader": "waypoints" in about["model"],
             "counts": dict(node.reporter.counts),

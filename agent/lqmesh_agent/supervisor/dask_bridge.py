@@ -4,6 +4,7 @@ The worker holds the supervisor's input open, so the supervisor's agents end whe
 """
 
 import asyncio
+import importlib
 import os
 import select
 import subprocess
@@ -23,6 +24,13 @@ def start(token: str) -> None:
         close(token)
 
     threading.Thread(target=reap, daemon=True).start()
+
+
+def occupy(token: str) -> None:
+    """Run as a task for as long as the supervisor does, so that Dask never takes its worker for idle."""
+    importlib.import_module("distributed").secede()
+    with suppress(KeyError):
+        _supervisors[token].wait()
 
 
 async def write(token: str, data: bytes) -> None:

@@ -21,6 +21,7 @@ from time import monotonic, sleep
 from typing import Any, NamedTuple
 
 from lqmesh_agent import __version__
+from lqmesh_agent.build import fingerprint
 from lqmesh_agent.errors import LqmeshError
 from lqmesh_agent.journal.reader import JournalReader, all_released
 from lqmesh_agent.journal.writer import capacity_for
@@ -94,7 +95,7 @@ class Supervisor:
         self._kill_s = math.inf
 
     def serve(self) -> None:
-        self._report("hello", version=__version__)
+        self._report("hello", version=__version__, build=fingerprint())
         try:
             while self._children or (self._owner and not self._detached):
                 self._turn()
@@ -113,6 +114,8 @@ class Supervisor:
                 self._lose_owner()
                 if self._detached:
                     self._children.clear()  # they go on without a supervisor
+        if self._opened and self._lease_end_s < math.inf and self._run_dir.take_renewal():
+            self._renew_lease()
         if monotonic() > self._lease_end_s:
             self._lose_owner()
         if monotonic() > self._kill_s:
@@ -127,12 +130,15 @@ class Supervisor:
         for request in requests:
             kind = request.pop("kind")
             try:
-                if self._opened or kind in ("open", "fetch"):
+                if self._opened or kind in ("open", "fetch", "renew"):
                     reply = getattr(self, f"_on_{kind}")(**request)
                     if reply is not None:
                         self._report(kind, **reply)
             except (LqmeshError, OSError) as error:
                 self._report("error", reason=str(error))
+        self._renew_lease()
+
+    def _renew_lease(self) -> None:
         lease_s = None if self._detached else self._settings.lease_s if self._opened else OPEN_S
         self._lease_end_s = monotonic() + (lease_s or math.inf)
 
@@ -291,6 +297,13 @@ class Supervisor:
         for pid in pids:
             if agent := self._children.get(pid):
                 agent.pipe.offer("poll")
+
+    def _on_ping(self) -> Message:
+        return {}
+
+    def _on_renew(self, run_dir: str) -> Message:
+        """Renew the lease of another supervisor, whose own connection is silent."""
+        return {"renewed": RunDir(run_dir).leave_renewal()}
 
     def _on_halt(self) -> None:
         self._stop("halt")

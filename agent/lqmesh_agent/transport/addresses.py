@@ -1,11 +1,11 @@
 """Addresses as users write them, and the listening sockets behind them."""
 
 import errno
-import functools
 import ipaddress
 import os
 import socket
 import stat
+import threading
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ import zmq
 from lqmesh_agent.errors import InputError
 
 BACKLOG = 4096
+_resolved: dict[str, str] = {}
+_renewing: set[str] = set()
 
 
 class Listener(NamedTuple):
@@ -55,11 +57,29 @@ def is_local(address: str) -> bool:
     return ipaddress.ip_address(resolve(host_and_port(address)[0])).is_loopback
 
 
-@functools.lru_cache(4096)  # a redial during an outage must not wait for the name server
 def resolve(host: str) -> str:
     """Return a numeric address. ZeroMQ's own lookup would stall every link, and fail silently."""
     with suppress(ValueError):
         return str(ipaddress.ip_address(host))
+    if host not in _resolved:
+        _resolved[host] = _look_up(host)
+    return _resolved[host]
+
+
+def resolve_again(host: str) -> None:
+    """Renew a name's address on a thread, since a redial must not wait for the name server."""
+
+    def renew() -> None:
+        with suppress(InputError):
+            _resolved[host] = _look_up(host)
+        _renewing.discard(host)
+
+    if host in _resolved and host not in _renewing:
+        _renewing.add(host)
+        threading.Thread(target=renew, daemon=True).start()
+
+
+def _look_up(host: str) -> str:
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, ValueError) as error:

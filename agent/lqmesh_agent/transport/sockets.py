@@ -31,7 +31,7 @@ Upstream = Literal["connected", "disconnected", "fetch", "command", "malformed",
 
 
 def make_socket(
-    context: zmq.Context[Any], kind: int, limit: int = wire.MAX_COMMAND_BYTES
+    context: zmq.Context[Any], kind: int, limit: int = 2 * wire.MAX_COMMAND_BYTES
 ) -> Socket:
     socket: Socket = context.socket(kind)
     socket.set(zmq.LINGER, 0)
@@ -103,6 +103,8 @@ class Dialer:
     def hang_up(self, address: str) -> None:
         if endpoint := self.endpoints.pop(address, None):
             del self._addresses[endpoint]
+            if address.startswith("tcp://"):
+                addresses.resolve_again(addresses.host_and_port(address)[0])
             # Hanging up inside a stranger's multipart message would abort the process.
             while self._socket.rcvmore:
                 self._socket.recv()

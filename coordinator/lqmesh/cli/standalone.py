@@ -7,7 +7,6 @@ import click
 
 from lqmesh.cli.terminal import options
 from lqmesh_agent.errors import InputError, RunError
-from lqmesh_agent.events import ENDINGS
 
 
 @click.command()
@@ -48,22 +47,11 @@ def agent(file: Path | None, as_json: bool, **flags: Any) -> None:
     """
     from lqmesh.loading.agent_file import load_agent
     from lqmesh.util.wording import number
-    from lqmesh_agent.process.parent import ParentPipe
-    from lqmesh_agent.process.signals import StopSignals
-    from lqmesh_agent.runtime.loop import run_agent
-    from lqmesh_agent.runtime.standalone import open_journals, open_listeners
-    from lqmesh_agent.transport.sockets import Transport
+    from lqmesh_agent.runtime.standalone import run_alone
 
     flags["neighbors"] = [part for text in flags["neighbors"] for part in text.split(",")] or None
-    config, bind, key, insecure = load_agent(
-        file, {k: v for k, v in flags.items() if v is not None}
-    )
-    transport = Transport(open_listeners(config, bind, key, insecure))
-    status = run_agent(config, transport, ParentPipe(), StopSignals.of_process(), open_journals())
-    if ENDINGS[status["ending"]].fails:
-        raise (InputError if status["ending"] == "refused" else RunError)(
-            f"agent {config.id}: {status['reason']}"
-        )
+    settings = load_agent(file, {k: v for k, v in flags.items() if v is not None})
+    config, status = settings.config, run_alone(*settings)
     if as_json:
         options.print_json(
             {key: status[key] for key in ("id", "period", "state", "neighbors", "counts")}

@@ -44,7 +44,7 @@ class Options:
     observer: bool = True
     force: bool = False
     cluster: str | None = None
-    scheduler: str | None = None
+    scheduler: Any = None
     workers: int | None = None
     local: bool = False
     insecure: bool = False

@@ -24,8 +24,8 @@ from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import build_model, merged
 from lqmesh.scenario.plan import share_of
 from lqmesh.scenario.script import newcomer_links
-from lqmesh.util.wording import suggestion
-from lqmesh_agent.config import ALWAYS, PLAIN, AgentConfig, Neighbor
+from lqmesh.util.wording import some, suggestion
+from lqmesh_agent.config import ALWAYS, DRIVER_START_S, PLAIN, AgentConfig, Neighbor
 from lqmesh_agent.errors import InputError, RunError
 from lqmesh_agent.plugins.code import collect
 from lqmesh_agent.process.pipe import Message
@@ -179,11 +179,11 @@ class Cluster:
         )
         if template.layout.has_degree and any(own != PLAIN for _, own in links.values()):
             raise InputError("Metropolis averaging takes two-way links of weight 1 only")
-        with registry.locked(self._entry.home.path):
+        with self._entry.reserving(agent_id):
             discovery = self._discover()
             if discovery.locate(agent_id, thoroughly=True) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
-            addresses = [discovery.address(name) for name in links]
+            addresses = [self._command(discovery, name, "status")["address"] for name in links]
             beside = [member for member in map(discovery.member_at, addresses) if member]
             config = replace(template, id=agent_id, state=tuple(state), model=model)
             config = replace(
@@ -198,11 +198,14 @@ class Cluster:
 
         def joined() -> bool:
             answer = discovery.ask([member.address], "status").get(member.address)
-            return (
-                answer["joined"] and not answer["pending"]
-                if answer
-                else not self._entry.living([member])
-            )
+            if answer is None:
+                return not self._entry.living([member])
+            if answer["joined"] and answer["unmet"]:
+                silent = some(
+                    n for n, a in zip(links, addresses, strict=True) if a in answer["unmet"]
+                )
+                raise RunError(f"agent {agent_id!r} runs without {silent}, which did not answer")
+            return bool(answer["joined"] and not answer["pending"])
 
         self._await(f"agent {agent_id!r} runs, but has not yet joined", joined)
         return member.pid
@@ -246,7 +249,12 @@ class Cluster:
                     if route.problem:
                         raise RunError(route.complaint)
                 session.configure(member, replace(config, address=member.address))
-                session.await_ready(CHANGE_S)
+                try:
+                    session.await_ready(CHANGE_S + DRIVER_START_S * bool(config.model.driver))
+                except RunError:
+                    if session.running:
+                        self._require_routes_back(member, neighbors)
+                    raise
                 session.go(lead_s=0.0)
                 session.detach()
             except BaseException:
@@ -254,17 +262,28 @@ class Cluster:
                 raise
         return member
 
+    def _require_routes_back(self, newcomer: Member, neighbors: list[Member]) -> None:
+        def request(kind: str, asked: dict[str, Message]) -> dict[str, Message]:
+            hosts = self._entry.hosts
+            return {name: self._request(hosts[name], kind, **own) for name, own in asked.items()}
+
+        for route in survey_routes(request, [(member.host, newcomer) for member in neighbors]):
+            if route.problem:
+                raise RunError(route.complaint)
+
     def _register(self, newcomer: Member) -> None:
-        entry = self._entry
         # The newcomer's port was free, so whoever had it is dead.
-        members = [
-            m._replace(address="") if m.address == newcomer.address else m for m in entry.members
-        ]
-        living = entry.living(members)
-        dead = [member for member in members if member not in living]
+        living = self._entry.living(
+            [m for m in self._entry.members if m.address != newcomer.address]
+        )
+        dead = [member for member in self._entry.members if member not in living]
         forgotten = {*dead[:-MAX_DEAD_MEMBERS], *(m for m in dead if m.id == newcomer.id)}
-        entry.members = [*(member for member in members if member not in forgotten), newcomer]
-        entry.save()
+        with registry.locked(self._entry.home.path):
+            entry = self._entry = registry.Entry.load(self.name)
+            kept = (member for member in entry.members if member not in forgotten)
+            others = (m._replace(address="") if m.address == newcomer.address else m for m in kept)
+            entry.members = [*others, newcomer]
+            entry.save()
 
     def _rewire(self, one: str, other: str, weight: float, directed: bool | None) -> None:
         verb, discovery = "link" if weight else "unlink", self._discover()

@@ -64,6 +64,7 @@ def shut_down(entry: Entry, halt: Callable[[], None]) -> None:
     if entry.recording:
         locks.remove(Path(entry.recording))
     entry.home.clear(grace_s=0)
+    entry.erase()
     if failure:
         raise failure
 

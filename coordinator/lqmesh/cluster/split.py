@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import tomli_w
@@ -11,9 +12,12 @@ from lqmesh.hosts.host import Host, listed_hosts, local_host
 from lqmesh.hosts.placement import place
 from lqmesh.loading.agent_file import agent_tables
 from lqmesh.scenario import plan
+from lqmesh.scenario.models import Keys
 from lqmesh.scenario.scenario import Scenario
 from lqmesh.util.files import cannot_write
+from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.plugins.code import digest
 from lqmesh_agent.transport import addresses, keys
 
 
@@ -42,9 +46,12 @@ def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:
         if secure:
             keys.write_keys(folder)
         for i, config in plan.agent_configs(scenario, os.urandom(4).hex(), where).items():
-            tables, host = agent_tables(config, scenario.keys_of(config.id)), hosts[placement[i]]
+            own = _with_code_beside(scenario.keys_of(config.id), config, folder)
+            tables, host = agent_tables(config, own), hosts[placement[i]]
             if host.bind or not addresses.is_numeric(host.address or "127.0.0.1"):
-                listen = addresses.tcp_address(host.bind or "0.0.0.0", ports[i])
+                listen = addresses.tcp_address(
+                    host.bind or _every_interface(str(host.address)), ports[i]
+                )
                 tables |= {"listen": listen, "advertise": config.address}
             tables |= {"key": "agent.key"} if secure else {"insecure": True} if insecure else {}
             path = folder / _file_name(config.id, names)
@@ -53,6 +60,32 @@ def split(scenario: Scenario, folder: Path, insecure: bool) -> dict[Path, str]:
     except OSError as error:
         raise cannot_write(folder, error) from None
     return written
+
+
+def _every_interface(name: str) -> str:
+    with suppress(InputError):
+        return "::" if ":" in addresses.resolve(name) else "0.0.0.0"
+    return "0.0.0.0"
+
+
+def _with_code_beside(own: Keys, config: AgentConfig, folder: Path) -> Keys:
+    """Copy an agent's law and driver into the folder, and return its keys that name the copies."""
+
+    def copied(name: str) -> str:
+        source, _, member = name.rpartition(":")
+        if (text := config.code.get(source)) is None:
+            return name
+        copy = folder / Path(source).name
+        if copy.exists() and copy.read_bytes() != text:
+            copy = copy.with_stem(f"{copy.stem}_{digest(text)[:8]}")
+        copy.write_bytes(text)
+        return f"{copy.name}:{member}"
+
+    if config.model.has_own_law:
+        own = own | {"law": copied(config.model.law)}
+    if config.model.driver:
+        own = own | {"plant": own["plant"] | {"driver": copied(config.model.driver)}}
+    return own
 
 
 def _next_port(host: Host, taken: Counter[str]) -> int:

@@ -122,14 +122,29 @@ class LocalConnection(Connection):
 
 class SshConnection(LocalConnection):
     _CAUSES = (
-        ("Permission denied (", "the login was refused; make `ssh` work there without a prompt"),
-        ("Host key verification", "its host key is unknown or has changed; log in once with `ssh`"),
-        ("No module named", "lqmesh is not installed for its Python; install it, or set `python`"),
-        ("Unknown option", "its Python is older than 3.11; set `python`"),
-        ("ssh: ", "it is unreachable"),
-        ("not found", "its Python was not found; set `python`"),
-        ("No such file", "its Python was not found; set `python`"),
+        (
+            255,
+            "Permission denied (",
+            "the login was refused; make `ssh` work there without a prompt",
+        ),
+        (
+            255,
+            "Host key verification",
+            "its host key is unknown or has changed; log in once with `ssh`",
+        ),
+        (255, "ssh: ", "it is unreachable"),
+        (255, "", "the SSH connection failed"),
+        (127, "", "its Python was not found; set `python`"),
+        (126, "", "its Python cannot be run; set `python`"),
+        (2, "", "its Python is older than 3.11; set `python`"),
+        (
+            1,
+            "No module named 'lqmesh",
+            "lqmesh is not installed for its Python; install it, or set `python`",
+        ),
+        (1, "No module named", "its Python lacks a package; install it, or set `python`"),
     )
+    """The exit status, and a text in the last line. Earlier lines may be a banner's or a shell's."""
 
     def __init__(self, command: list[str], inbox: Inbox) -> None:
         super().__init__(start_process(command, subprocess.PIPE), inbox)
@@ -142,11 +157,15 @@ class SshConnection(LocalConnection):
 
     def exit_reason(self) -> str:
         self._collector.join(1)
-        for sign, cause in self._CAUSES:
-            for line in self._complaints:
-                if sign in line:
-                    return f"{cause} ({line})"
-        return next(reversed(self._complaints), "the connection closed")
+        line = next(filter(None, reversed(self._complaints)), "")
+        for status, sign, cause in self._CAUSES:
+            if status == self._process.returncode and sign in line:
+                return f"{cause} ({line})" if line else cause
+        return (
+            f"its supervisor failed ({line})"
+            if self._process.returncode == 1
+            else "its supervisor ended"
+        )
 
     def _collect(self) -> None:
         assert self._process.stderr

@@ -32,6 +32,9 @@ class Host:
     scheduler: str | None = None
     worker: str | None = None
     run_dir: str | None = None
+    login_s: float = LOGIN_S
+    tls: dict[str, str] = field(default_factory=dict)
+    """The settings of Dask's TLS, if a program's own cluster or client has brought them."""
 
     @property
     def remote(self) -> bool:
@@ -50,11 +53,14 @@ def listed_hosts(scenario: Scenario) -> list[Host]:
     hosts = []
     for name, table in scenario.hosts.items():
         login = [*table.ssh_options, "--", table.ssh or name]
-        address = table.address or _ssh_host_name(login) or name
-        ssh = [] if table.local else _ssh_command(login, table.python)
-        hosts.append(
-            Host(name, _ports(scenario, table), address.strip("[]").lower(), table.bind, ssh=ssh)
-        )
+        own = {} if table.local and table.address else _ssh_settings(login)
+        address = (table.address or own.get("hostname", name)).strip("[]").lower()
+        host = Host(name, _ports(scenario, table), address, table.bind)
+        if own.get("connecttimeout", "").isdigit():
+            host.login_s = int(own["connecttimeout"])
+        if not table.local:
+            host.ssh = _ssh_command(login, table.python, own, host.login_s, scenario.run.lease)
+        hosts.append(host)
     return hosts
 
 
@@ -63,22 +69,22 @@ def _ports(scenario: Scenario, table: HostTable | None) -> tuple[int, int]:
     return low, high
 
 
-def _ssh_command(login: list[str], python: str) -> list[str]:
+def _ssh_command(
+    login: list[str], python: str, own: dict[str, str], login_s: float, lease_s: float
+) -> list[str]:
     *options, dashes, target = login
-    # OpenSSH keeps the first value of an option, so the user's come before these.
-    defaults = [
-        "BatchMode=yes",
-        f"ConnectTimeout={LOGIN_S}",
-        "ServerAliveInterval=15",
-        "ServerAliveCountMax=8",
-    ]
+    # OpenSSH keeps the first value of an option, so `ssh_options` come before these.
+    defaults = ["BatchMode=yes", "RemoteCommand=none", f"ConnectTimeout={login_s}"]
+    if own.get("serveraliveinterval", "0") == "0":
+        # After an outage, TCP may wait two more minutes before it sends again.
+        defaults += ["ServerAliveInterval=15", f"ServerAliveCountMax={int(lease_s) // 15 + 10}"]
     quoted = "~/" + shlex.quote(python[2:]) if python.startswith("~/") else shlex.quote(python)
     remote = f"exec {quoted} -P -m {SUPERVISOR}"
     return ["ssh", "-T", *options, *(f"-o{option}" for option in defaults), dashes, target, remote]
 
 
-def _ssh_host_name(login: list[str]) -> str | None:
-    """Return the name behind an alias in the user's SSH configuration."""
+def _ssh_settings(login: list[str]) -> dict[str, str]:
+    """Return what the user's SSH configuration says of a host."""
     with suppress(OSError, subprocess.SubprocessError):
         settings = subprocess.run(
             ["ssh", "-G", *login],
@@ -87,7 +93,5 @@ def _ssh_host_name(login: list[str]) -> str | None:
             timeout=LOGIN_S,
             stdin=subprocess.DEVNULL,
         )
-        for line in settings.stdout.splitlines():
-            if line.startswith("hostname "):
-                return line.split()[1]
-    return None
+        return dict(line.partition(" ")[::2] for line in settings.stdout.splitlines())
+    return {}

@@ -1,10 +1,12 @@
 """The clusters that this user has started from this machine, by name."""
 
 import fcntl
+import hashlib
 import json
 import os
 import re
 import shutil
+import socket
 import tempfile
 from base64 import b64decode
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ from typing import Any, NamedTuple, Self
 from lqmesh.hosts.host import Host
 from lqmesh.util.wording import some
 from lqmesh_agent.errors import InputError
+from lqmesh_agent.journal.folder import state_folder
 from lqmesh_agent.process.run_dir import RunDir, make_private
 from lqmesh_agent.transport import probes
 from lqmesh_agent.transport.keys import Key
@@ -35,6 +38,20 @@ def root() -> Path:
     runtime = os.environ.get("XDG_RUNTIME_DIR", "")
     usable = runtime and os.access(runtime, os.W_OK)
     return Path(runtime if usable else tempfile.gettempdir(), f"lqmesh.{os.getuid()}")
+
+
+def _lasting_root() -> Path:
+    """Return where a copy of each remote cluster's entry outlasts a reboot. Homes may be shared."""
+    return state_folder() / "clusters" / socket.gethostname()
+
+
+def _restore() -> None:
+    """Bring back the entries that a reboot has wiped."""
+    for copy in _lasting_root().glob("*/cluster.json"):
+        if not (home := root() / copy.parent.name).exists():
+            make_private(root())
+            with suppress(OSError):
+                shutil.copytree(copy.parent, home)
 
 
 def name_for(scenario_name: str) -> str:
@@ -119,9 +136,33 @@ class Entry:
         return Key.load(self.home.path / f"{role}.key", role) if self.secure else None
 
     def save(self) -> None:
-        draft = self.home.path / f"{os.getpid()}.draft"
-        draft.write_text(json.dumps(asdict(self)))
-        draft.replace(self.home.path / "cluster.json")
+        folders = [self.home.path]
+        if self.template and not self.foreground and any(h.remote for h in self.hosts.values()):
+            _lasting_root().mkdir(parents=True, exist_ok=True)
+            make_private(copy := _lasting_root() / self.name)
+            for key in self.home.path.glob("*.key"):
+                shutil.copy(key, copy)
+            folders.append(copy)
+        for folder in folders:
+            draft = folder / f"{os.getpid()}.draft"
+            draft.write_text(json.dumps(asdict(self)))
+            draft.replace(folder / "cluster.json")
+
+    @contextmanager
+    def reserving(self, agent_id: str) -> Iterator[None]:
+        """Keep other commands from spawning the same id meanwhile. None of them waits for this."""
+        path = self.home.path / f"{hashlib.sha256(agent_id.encode()).hexdigest()[:16]}.spawn"
+        with path.open("w") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"agent {agent_id!r} is being spawned; choose another id"
+                ) from None
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
 
     @classmethod
     def load(cls, name: str) -> Self:
@@ -136,6 +177,7 @@ class Entry:
         return entry
 
     def erase(self) -> None:
+        shutil.rmtree(_lasting_root() / self.name, ignore_errors=True)
         for run_dir in (*self.run_dirs, self.home):
             shutil.rmtree(run_dir.path, ignore_errors=True)
 
@@ -160,6 +202,7 @@ def claim(name: str, foreground: bool) -> tuple[Entry, int]:
 
 
 def entries() -> list[Entry]:
+    _restore()
     return [Entry.load(path.name) for path in sorted(root().glob("*"))]
 
 

@@ -11,10 +11,12 @@ from typing import IO, Any
 
 from lqmesh.hosts.connection import Connection, Inbox, LocalConnection, SshConnection
 from lqmesh.hosts.host import LOCAL, LOGIN_S, Host
+from lqmesh.hosts.lease import Lease, allowed_silence_s
 from lqmesh.hosts.prestart import OBSERVER, Prestarted
 from lqmesh.hosts.registry import Member
 from lqmesh.util.wording import some
 from lqmesh_agent import __version__
+from lqmesh_agent.build import fingerprint
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.dynamics.factory import modules_for
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
@@ -79,6 +81,15 @@ def start_supervisor(host: Host, inbox: Inbox) -> Connection:
         raise RunError(f"{host} needs the `ssh` command; install OpenSSH's client") from None
 
 
+def _require_same_code(host: Host, hello: Message) -> None:
+    if (version := hello["version"]) != __version__:
+        raise RunError(f"{host} has lqmesh {version}, not {__version__}; install the same")
+    if host.remote and (build := hello.get("build")) != fingerprint():
+        raise RunError(
+            f"{host} has another build of lqmesh {version} ({build}, not {fingerprint()}); install the same"
+        )
+
+
 class Session:
     def __init__(
         self,
@@ -91,7 +102,8 @@ class Session:
         self.processes: dict[tuple[str, int], Process] = {}
         self.hosts: dict[str, Host] = {}
         self.observer: LocalConnection | None = None
-        self.heard_s = self.ended_s = self._pinged_s = monotonic()
+        self.heard_s = self.ended_s = monotonic()
+        self._leases: dict[str, Lease] = {}
         self._supervisors: dict[str, Connection] = {}
         self._say = say
         self._log = log
@@ -112,8 +124,7 @@ class Session:
             self.hosts[host.name], self._supervisors[host.name] = host, self._start_supervisor(host)
         self._prestarted.close()
         for host in hosts:
-            if (version := self._reply(host.name, "hello")["version"]) != __version__:
-                raise RunError(f"{host} has lqmesh {version}, not {__version__}; install the same")
+            _require_same_code(host, self._reply(host.name, "hello"))
             self._supervisors[host.name].send(
                 "open",
                 **{
@@ -121,12 +132,15 @@ class Session:
                     for name in ("run_dir", "address", "bind", "ports", "shortcuts")
                 },
                 key=key and asdict(key),
-                lease_s=self._lease_s if host.remote else None,
+                lease_s=allowed_silence_s(self._lease_s) if host.remote else None,
                 bound=host.worker is not None,
                 **settings,
             )
         for host in hosts:
             host.run_dir = self._reply(host.name, "open")["run_dir"]
+            if host.remote:
+                supervisor = self._supervisors[host.name]
+                self._leases[host.name] = Lease(host, supervisor, self._lease_s, start_supervisor)
 
     def _start_supervisor(self, host: Host) -> Connection:
         if host.remote:
@@ -187,9 +201,13 @@ class Session:
         self._supervisors[member.host].send("configure", pid=member.pid, config=packed)
 
     def await_ready(self, patience_s: float = START_S) -> None:
-        waiting = list(self.processes.values())
-        while waiting := [process for process in waiting if not process.ready]:
-            if not self._pump_start(patience_s):
+        """Wait for as long as one agent after another gets ready."""
+        waiting, deadline_s = list(self.processes.values()), monotonic() + patience_s
+        while still := [process for process in waiting if not process.ready]:
+            if len(still) < len(waiting):
+                waiting, deadline_s = still, monotonic() + patience_s
+            self._pump_start(patience_s)
+            if monotonic() > deadline_s:
                 names = some(process.member.id for process in waiting)
                 raise RunError(f"agent {names} did not reach all neighbors within {patience_s:g} s")
 
@@ -202,14 +220,17 @@ class Session:
         if self.observer:
             self.observer.send("detach")
         self.request("detach", {host: {} for host in self.hosts})
+        while self._leases:
+            self._leases.popitem()[1].close()
         for connection in filter(None, [self.observer, *self._supervisors.values()]):
             connection.disconnect()
 
     def _reply(self, host: str, kind: str) -> Message:
         supervisor, self.heard_s = self._supervisors[host], monotonic()
+        patience_s = START_S - LOGIN_S + self.hosts[host].login_s
         while (supervisor, kind) not in self._replies:
-            if not self._pump_start(START_S):
-                raise RunError(f"{self.hosts[host]} did not answer within {START_S:g} s")
+            if not self._pump_start(patience_s):
+                raise RunError(f"{self.hosts[host]} did not answer within {patience_s:g} s")
         return self._replies.pop((supervisor, kind))
 
     def _pump_start(self, patience_s: float) -> bool:
@@ -231,11 +252,12 @@ class Session:
 
     def pump(self, wait_s: float) -> None:
         """Take in all messages, waiting a while for the first."""
-        if monotonic() > self._pinged_s + self._lease_s / 10:
-            self._pinged_s = monotonic()
-            self._tell_supervisors(
-                "poll", pids=[]
-            )  # any request renews a remote supervisor's lease
+        for name, lease in list(self._leases.items()):
+            if not lease.keep():
+                self._lose(
+                    self.hosts[name], f"it was out of reach for its lease of {self._lease_s:g} s"
+                )
+                self._supervisors[name].close(grace_s=0)
         with suppress(queue.Empty):
             while True:
                 connection, message = self._inbox.get(timeout=wait_s)
@@ -243,7 +265,7 @@ class Session:
                 if connection is self.observer:
                     self._on_observer_message(connection, message)
                 elif connection in self._supervisors.values():
-                    self.heard_s = monotonic()
+                    self.heard_s = self.heard_s if message["kind"] == "ping" else monotonic()
                     self._on_supervisor_message(connection, message)
 
     def _tell_supervisors(self, kind: str, **fields: Any) -> None:
@@ -310,6 +332,8 @@ class Session:
             self._say(printable(f"{process.name} was killed"))
 
     def _lose(self, host: Host, cause: str) -> None:
+        if lease := self._leases.pop(host.name, None):
+            lease.close()
         if self._starting:
             raise RunError(f"{host}: {cause}")
         if lost := [process for process in self.running if process.member.host == host.name]:
@@ -321,6 +345,8 @@ class Session:
 
     def abandon(self) -> None:
         """End what this session has forked, and leave the rest of its cluster as it is."""
+        while self._leases:
+            self._leases.popitem()[1].close()
         for supervisor in self._supervisors.values():
             supervisor.release()
         for supervisor in self._supervisors.values():

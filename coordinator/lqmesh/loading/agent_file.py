@@ -11,11 +11,10 @@ from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import validate
 from lqmesh.scenario.models import Keys, build_model, check_pace
 from lqmesh.scenario.scenario import link_channel
-from lqmesh.scenario.timeline import boundary
 from lqmesh_agent import config as told
-from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, Neighbor, Timing
+from lqmesh_agent.config import NEVER, AgentConfig, LinkWeights, Neighbor, Timing, boundary
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.transport.addresses import host_and_port, normalize
+from lqmesh_agent.transport.addresses import normalize
 from lqmesh_agent.transport.keys import AGENT, Key
 
 Step = Annotated[int, Field(ge=0, le=NEVER)]
@@ -118,12 +117,8 @@ def own_settings(keys: dict[str, Any], folder: Path) -> OwnSettings:
 
 def _config(file: AgentFile, folder: Path) -> AgentConfig:
     address = normalize(file.advertise or file.listen)
-    if address.startswith("tcp://") and host_and_port(address)[0] in ("0.0.0.0", "::"):
-        raise InputError(f"neighbors cannot dial {address}; add --advertise HOST:PORT")
     neighbors = {own: Neighbor(own) for own in map(normalize, file.neighbors)}
     neighbors |= {n.address: n for n in (_neighbor(link, len(file.phases)) for link in file.links)}
-    if address in neighbors:
-        raise InputError(f"neighbors holds the agent's own address, {address}; remove it")
     last = NEVER if file.duration is None else boundary(file.duration, file.period)
     speed = None if file.speed == "max" else file.speed
     timing = Timing(file.period, speed, last, file.wait, file.timeout, file.patience)

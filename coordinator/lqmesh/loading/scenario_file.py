@@ -20,9 +20,8 @@ from lqmesh.scenario.diagnostics import Notes, Warn, unknown_agent, validate
 from lqmesh.scenario.edges import restricted
 from lqmesh.scenario.models import check_model
 from lqmesh.scenario.scenario import Scenario
-from lqmesh.scenario.timeline import boundary
 from lqmesh.util.wording import suggestion
-from lqmesh_agent.config import NEVER
+from lqmesh_agent.config import NEVER, boundary
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.plugins import code
 

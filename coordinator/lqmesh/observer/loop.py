@@ -82,6 +82,11 @@ class Observer:
                 source.close()
             self._context.term()
 
+    def await_launcher(self, signals: StopSignals) -> None:
+        """Stay until the launcher has ended the run or is gone, to clear up if it was killed."""
+        while self._parent.attached and self._finish_s == math.inf:
+            self._wait(RETRY_S, signals)
+
     @property
     def _sources(self) -> list[Source]:
         return [*self._hosts, *self._lone.values(), self._folder]

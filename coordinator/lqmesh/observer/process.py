@@ -30,6 +30,7 @@ def record(cluster: Entry, parent: ParentPipe) -> None:
         cluster.observer_pid = os.getpid()
         cluster.save()
     observer.run(signals)
+    observer.await_launcher(signals)
 
 
 def main() -> None:

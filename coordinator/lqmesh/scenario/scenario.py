@@ -17,10 +17,10 @@ from lqmesh.scenario.edges import edge_lists
 from lqmesh.scenario.models import Keys, build_model, merged, plugin_name
 from lqmesh.scenario.safety import model_fields, with_watching
 from lqmesh.scenario.script import play
-from lqmesh.scenario.timeline import Life, Timeline, boundary
+from lqmesh.scenario.timeline import Life, Timeline
 from lqmesh.util.wording import suggestion
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.config import NEVER, Channel, LinkChannel
+from lqmesh_agent.config import NEVER, Channel, LinkChannel, boundary
 from lqmesh_agent.control.channel import in_range
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.model import Model

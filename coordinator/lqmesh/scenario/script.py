@@ -6,9 +6,9 @@ from typing import Any
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import check_size, exactly_one, only_keys, unknown_agent
-from lqmesh.scenario.timeline import Disturbance, Life, Span, Timeline, Tuning, boundary
+from lqmesh.scenario.timeline import Disturbance, Life, Span, Timeline, Tuning
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.config import LinkWeights
+from lqmesh_agent.config import LinkWeights, boundary
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.links import healing
 from lqmesh_agent.model import WEIGHTS

@@ -1,6 +1,5 @@
 """The effect of a scenario's events: who lives when, which links count, and what is recorded."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -20,12 +19,6 @@ from lqmesh_agent.config import (
 from lqmesh_agent.events import weights_detail
 
 Scripts = dict[int, list[ScriptedEvent]]
-
-
-def boundary(time: float, period: float) -> int:
-    """Return ⌈time / period⌉, forgiving round-off."""
-    ratio = min(time / period, NEVER)
-    return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-12) else math.ceil(ratio)
 
 
 @dataclass(slots=True)

@@ -237,7 +237,7 @@ def test_junk_on_an_agents_socket_is_counted_and_harmless(sandbox):
     with zmq.Context() as context, context.socket(zmq.XSUB) as socket:
         socket.linger = 0
         socket.connect(address)
-        for frame in [*junk, b"C" + bytes(300_000)]:
+        for frame in [*junk, b"C" + bytes(wire.MAX_COMMAND_BYTES + 1)]:
             socket.send(frame)
         wanted = {"dropped_malformed": 4, "dropped_oversized": 1}
         eventually(lambda: sandbox.agents()["1"]["counts"].items() >= wanted.items())

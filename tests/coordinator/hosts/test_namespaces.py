@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -202,7 +203,11 @@ def test_each_failure_of_a_host_is_named(sandbox, bed):
     old = sandbox.folder / "old"
     old.mkdir()
     (old / "sitecustomize.py").write_text("import lqmesh_agent\nlqmesh_agent.__version__ = '0.0.1'")
+    other = sandbox.folder / "other"
+    shutil.copytree(ROOT / "agent", other)
+    (other / "lqmesh_agent" / "arrays.py").write_text("")
     cases = {
+        "another build": python_wrapper(sandbox, f"PYTHONPATH={other} exec", "-B"),
         "it is unreachable": 'ssh = "10.77.0.77"',
         "the login was refused": 'ssh = "nobody@bravo"\nssh_options = ["-oPubkeyAuthentication=no"]',
         "its Python was not found": 'python = "/no/python; touch injected"',
@@ -394,3 +399,72 @@ def test_the_rows_of_a_host_arrive_after_its_connections_have_died(sandbox, bed,
     sandbox("down")
     found = sandbox.json("verify", "run.sqlite")
     assert (found["ok"], found["gaps"], found["unchecked_steps"]) == (True, [], 0)
+
+
+def test_a_fleet_is_reached_after_a_reboot_of_the_launcher(sandbox, bed):
+    sandbox("up", sandbox.scenario("[hosts.robot]", run=LIVE), "--out", "run.sqlite")
+    status = sandbox.json("status")
+    psutil.Process(status["observer"]["pid"]).kill()
+    shutil.rmtree(status["keys"])
+    kept = list((sandbox.folder / "state").rglob("*.key"))
+    assert {path.stat().st_mode & 0o077 for path in kept} == {0}
+    assert all(agent["alive"] for agent in sandbox.agents().values())
+    sandbox("down")
+    assert sandbox.json("verify", "run.sqlite")["recording_complete"]
+    assert not any(path.exists() for path in kept)
+
+
+def test_a_spawn_that_cannot_be_dialled_back_names_the_direction_and_blocks_no_other(sandbox, bed):
+    sandbox(
+        "up", sandbox.scenario("[hosts.bravo]\n[hosts.robot]\n[agents]\n1.host = 'bravo'", run=LIVE)
+    )
+    bed.firewall("robot", f"ip saddr {ipv4('bravo')} tcp dport 20000-29999 ct state new drop")
+    blocked = sandbox.start("spawn", "e", "--state", 1, "--neighbors", 1, "--host", "robot")
+    sandbox("spawn", "f", "--state", 1, "--neighbors", 1, "--host", "bravo")
+    assert "host 'bravo' cannot reach host 'robot'" in sandbox.finish(blocked, status=1).stderr
+    sandbox("down")
+
+
+@pytest.mark.parametrize(("lease", "cut_s", "status"), [(8, 7.5, 0), (1, 7, 1)])
+def test_a_cut_ends_a_host_only_if_it_outlasts_the_lease(sandbox, bed, lease, cut_s, status):
+    scenario = sandbox.scenario(
+        "[hosts.robot]\n[hosts.bravo]", run=f"lease = {lease}\nduration = 17"
+    )
+    launcher = sandbox.start("run", scenario, "--out", "run.sqlite", "--json")
+    eventually(sandbox.recorded_steps)
+    bed.firewall("robot", "drop")
+    time.sleep(cut_s)
+    bed.firewall("robot")
+    assert json.loads(sandbox.finish(launcher, status).stdout)["agents"] == 6 - 3 * status
+
+
+def test_names_that_change_or_have_only_ipv6_addresses_work_by_hand(sandbox, bed):
+    table = bed.folder / "hosts"
+    original = table.read_text()
+    scenario = sandbox.scenario(
+        "[hosts.near]\n[hosts.far]", run=LIVE, graph="edges = [[1, 2]]", states="values = [1, 2]"
+    )
+
+    def start_far(host):
+        table.write_text(f"{original}{ipv6('bravo')} near\n{ipv6(host)} far\n")
+        if not (sandbox.folder / "fleet").exists():
+            sandbox("split", scenario, "-o", "fleet")
+        return start_on(sandbox, bed, host, "agent", "fleet/agent-2.toml")
+
+    def linked(host):
+        where = "--address", f"[{ipv6(host)}]:20000", "--key", "fleet/operator.key"
+        asked = sandbox.start("status", "--json", *where).communicate()[0]
+        return asked and json.loads(asked)["agents"].get("2", {}).get("neighbors") == ["1"]
+
+    try:
+        far = start_far("robot")
+        near = start_on(sandbox, bed, "bravo", "agent", "fleet/agent-1.toml")
+        eventually(lambda: linked("robot"))
+        far.kill()
+        far = start_far("charlie")
+        eventually(lambda: linked("charlie"))
+    finally:
+        table.write_text(original)
+    for agent in far, near:
+        agent.terminate()
+        sandbox.finish(agent)

@@ -10,7 +10,7 @@ from lqmesh.hosts.placement import place
 from lqmesh.loading.scenario_file import load_scenario, resolve
 from lqmesh.network.graph import connected_parts
 from lqmesh.scenario.plan import agent_configs
-from lqmesh.scenario.timeline import boundary
+from lqmesh_agent.config import boundary
 from lqmesh_agent.errors import InputError
 from sandbox import PAPER
 
