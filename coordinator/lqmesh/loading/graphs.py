@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.loading.formats.readings import Known
 from lqmesh.loading.states import as_rows, table_ids
 from lqmesh.network.graph import Network
 from lqmesh.scenario import generators, schema
@@ -47,9 +48,19 @@ def resolve_graph(
         ],
     )
     path = folder / str(graph.file)
-    network, kind = read_graph(path, graph, notes.about(path))
+    values = states.values
+    # With `largest_part`, the states may be those of the whole graph or of that part.
+    known = Known(
+        frozenset(map(str, values)) if isinstance(values, dict) else None,
+        len(values) if isinstance(values, list | dict) else None,
+    )
+    network, kind = read_graph(
+        path, graph, Known() if graph.largest_part else known, notes.about(path)
+    )
+    first = ", ".join(f"{network.ids[i]}–{network.ids[j]}" for i, j in network.edges[:3].tolist())
     notes.readings.append(
         f"{path} as {kind}: {plural(len(network.ids), 'agent')}, {plural(network.edge_count, 'edge')}"
+        + f" ({first}{', …' * (len(network.edges) > 3)})" * bool(first)
     )
     return network
 

@@ -257,6 +257,9 @@ class Source(Table):
 
     file: str | None = Field(None, description="A file, relative to the scenario.")
     columns: list[Column] | None = Field(None, description="Columns by name, or by number from 1.")
+    id_column: Literal[False] | Column | None = Field(
+        None, description="For states and positions: the column of ids, or false for none."
+    )
     header: bool | None = Field(None, description="Whether the first row is a header.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     encoding: str | None = Field(None, description="The code page of a file that is not Unicode.")
@@ -286,7 +289,9 @@ class Graph(Source):
         None, description="Who hears whom in a directed matrix."
     )
     nodes: list[Id] | None = Field(None, description="The agents of inline edges, in order.")
-    format: Literal["edges", "matrix"] | None = Field(None, description="What a table holds.")
+    format: Literal["edges", "matrix", "edge-columns", "neighbors"] | None = Field(
+        None, description="What a table holds."
+    )
     node_id: str | None = Field(None, description="The node attribute that names the agents.")
     positions: Any = Field(None, description='Points: a list, a table by id, a file, or "states".')
     radius: Positive | None = Field(None, description="Link the points within this distance.")

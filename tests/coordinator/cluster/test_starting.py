@@ -52,7 +52,7 @@ def test_a_lockstep_part_that_is_far_behind_skips_to_the_other(seed):
             others = sorted({names[i - 1], names[(i + 1) % len(names)]})
             neighbors = [Neighbor(network.address(other)) for other in others]
             agents[name] = network.spawn(
-                name, ord(name), neighbors, Timing(0.1, None), first_step=first
+                name, float(i), neighbors, Timing(0.1, None), first_step=first
             )
     network.run(1)
     network.call(agents["b"], "link", agents["c"].config.address, 1.0, 1.0)

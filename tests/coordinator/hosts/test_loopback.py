@@ -57,6 +57,7 @@ if __name__ == "__main__":
     summary = lqmesh.run(lqmesh.load_scenario({str(PAPER)!r}, {{"run.speed": 4}}), scheduler=cluster)
     print(summary.agents, summary.periods, summary.recording_complete)
 """)
+    sandbox.env["DASK_TEMPORARY_DIRECTORY"] = str(sandbox.folder)
     assert sandbox("script.py", command=[sys.executable]).stdout == "6 300 True\n"
 
 

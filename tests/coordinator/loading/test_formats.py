@@ -183,8 +183,8 @@ def test_faulty_state_files_are_refused(content, message):
 @pytest.mark.parametrize(
     ("content", "message", "cure", "expected"),
     [
-        ("1,2\n2,3\n", "list of edges or a matrix", {"format": "edges"}, {("1", "2"), ("2", "3")}),
-        ("1 2 1\n2 3 1\n3 4 1\n", "list of edges or a matrix", {"format": "edges"}, PATH),
+        ("1,2\n2,3\n", "can be read in 2 ways", {"format": "edges"}, {("1", "2"), ("2", "3")}),
+        ("1 2 1\n2 3 1\n3 4 1\n", "can be read in 2 ways", {"format": "edges"}, PATH),
         (
             "here,there\na,b\nb,c\n",
             "may be a header or an edge",

@@ -3,6 +3,9 @@
 import csv
 import re
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from lqmesh.loading.formats.grid import Grid, is_number
 from lqmesh_agent.errors import InputError
@@ -14,7 +17,8 @@ _SHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _Lines = list[tuple[int, str]]
 
 
-def parse(text: str) -> Grid:
+def parse(text: str) -> Any:
+    """Return a grid, or a sparse array."""
     lines: _Lines = []
     comments, delimiter = [], None
     for number, line in _records(text):
@@ -33,10 +37,13 @@ def parse(text: str) -> Grid:
         r"\s*\(\d+,\d+\)\s", lines[0][1]
     ):
         grid = _matlab_display(lines)
+    elif lines[-1][1].endswith("}") and (attributes := re.search(r"(.)\{", lines[-1][1])):
+        grid = _with_attributes(lines, attributes[1])
     else:
         delimiter = delimiter or _delimiter([line for _, line in lines[-SAMPLE_LINES:]])
         grid = Grid.of(_split(lines, delimiter), delimiter)
-    grid.comments = comments
+    if isinstance(grid, Grid):
+        grid.comments = comments
     return grid
 
 
@@ -82,6 +89,16 @@ def _split(lines: _Lines, delimiter: str) -> Iterable[tuple[int, list[str]]]:
             raise InputError(f"line {number}: {error}") from None
 
 
+def _with_attributes(lines: _Lines, delimiter: str) -> Grid:
+    """Read networkx's edge list, in which a dict of attributes is one cell whatever it holds."""
+    parts = ((number, *line.partition("{")) for number, line in lines)
+    mark = None if delimiter == " " else delimiter
+    rows = (
+        (n, [*ends.rstrip(delimiter).split(mark), brace + rest]) for n, ends, brace, rest in parts
+    )
+    return Grid.of(rows, delimiter)
+
+
 def _bracketed(lines: _Lines) -> Grid:
     """Read `A = [0 1; 1 0];` or `[[0, 1], [1, 0]]`."""
     text = "\n".join(line.partition("%")[0] for _, line in lines)
@@ -94,7 +111,7 @@ def _bracketed(lines: _Lines) -> Grid:
     return Grid.of(enumerate(([cell.strip("'\"") for cell in row] for row in cells), 1))
 
 
-def _matlab_display(lines: _Lines) -> Grid:
+def _matlab_display(lines: _Lines) -> Any:
     """Read MATLAB's echo of a variable: dense, in blocks of columns, scaled, or sparse."""
     blocks: list[list[tuple[int, list[str]]]] = [[]]
     entries: dict[tuple[int, int], str] = {}
@@ -110,8 +127,11 @@ def _matlab_display(lines: _Lines) -> Grid:
             blocks[-1].append((number, line.split()))
     blocks = [block for block in blocks if block]
     if entries and not blocks:
-        sizes = range(1, 1 + max(map(max, entries)))
-        return Grid.of((i, [entries.get((i, j), "0") for j in sizes]) for i in sizes)
+        import scipy.sparse
+
+        places, size = np.array(list(entries)) - 1, max(map(max, entries))
+        values = scale * np.array(list(entries.values()), float)
+        return scipy.sparse.csr_array((values, (places[:, 0], places[:, 1])), (size, size))
     if entries or len({len(block) for block in blocks}) != 1:
         raise InputError(
             "this MATLAB output is incomplete; save the matrix with `writematrix` or `save`"

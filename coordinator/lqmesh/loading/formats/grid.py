@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from lqmesh_agent.errors import InputError
 
 MAX_TITLE_ROWS = 12
+MAX_EMPTY_CELLS = 1_000_000
 
 _NUMBER = re.compile(
     r"[-+−–]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ']\d{3})+([.,]\d*)?)([eEdD][-+−]?\d+)?", re.A
@@ -23,6 +24,19 @@ def is_number(cell: str) -> bool:
 def folded(name: str) -> str:
     """Return a column's name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name).casefold()
+
+
+def is_index_name(name: str) -> bool:
+    """Say whether a header is one that pandas or R gives to its row labels."""
+    return folded(name) in ("", "index", "unnamed0")
+
+
+def is_count(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
+    return any(cells == [str(i + first) for i in range(len(cells))] for first in starts)
+
+
+def is_total(cell: str) -> bool:
+    return re.fullmatch("(grand)?totals?|sum|count|mean|average", folded(cell)) is not None
 
 
 @dataclass
@@ -45,9 +59,25 @@ class Grid:
                 grid.lines.append(line)
         if not grid.rows:
             raise InputError("the file holds no data")
-        while not any(row[0] for row in grid.rows if len(row) > 1) and len(grid.rows[-1]) > 1:
-            grid.rows = [row[1:] or row for row in grid.rows]  # the table begins further right
+        width, filled = max(map(len, grid.rows)), sum(map(len, grid.rows))
+        if width * len(grid.rows) > max(MAX_EMPTY_CELLS, 20 * filled):
+            line = grid.lines[[len(row) for row in grid.rows].index(width)]
+            raise InputError(
+                f"line {line} reaches column {width:,}, far past the others; clear that cell"
+            )
+        if not grid.rows[-1][0]:  # the table may begin further right
+            wide = (row for row in grid.rows if len(row) > 1)
+            margin = min(next(i for i, cell in enumerate(row) if cell) for row in wide)
+            grid.rows = [row[margin:] or row for row in grid.rows]
         return grid
+
+    def without(self, header: list[str]) -> "Grid":
+        """Return the rows that do not repeat the header, as appending to a file does."""
+        if header not in self.rows or all(map(is_number, header)):
+            return self
+        kept = [i for i, row in enumerate(self.rows) if row != header]
+        rows, lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
+        return Grid(rows, lines, self.delimiter, self.comments)
 
     def tail(self, first_row: int) -> "Grid":
         return Grid(self.rows[first_row:], self.lines[first_row:], self.delimiter, self.comments)
@@ -126,6 +156,8 @@ def as_ids(cells: list[str]) -> list[str]:
     spelled = {cell: float(cell.replace(",", ".")) for cell in distinct if whole.fullmatch(cell)}
     if not spelled or not all(map(float.is_integer, spelled.values())):
         return cells
-    if not all(cell.isdigit() for cell in distinct.difference(spelled)):
+    others = [cell for cell in distinct.difference(spelled) if not cell.isdigit()]
+    mixed = len(others) + len(spelled) < len(distinct)
+    if any(map(is_number, others)) or (others and not mixed):
         return cells
     return [str(int(spelled[cell])) if cell in spelled else cell for cell in cells]

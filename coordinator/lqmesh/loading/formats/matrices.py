@@ -12,6 +12,8 @@ from lqmesh.scenario.edges import IGNORED_WEIGHTS, one_way, simplify
 from lqmesh.scenario.generators import numbered
 from lqmesh_agent.errors import InputError
 
+_TRUTH = {"true": "1", "false": "0"}
+
 
 def from_matrix(
     matrix: Any, ids: list[str] | None, options: schema.Graph, warn: Warn
@@ -54,19 +56,26 @@ def from_matrix(
     return network, "a Laplacian matrix" if laplacian else "an adjacency matrix"
 
 
-def find_matrix(grid: Grid) -> tuple[Grid, list[str] | None] | None:
+def find_matrix(grid: Grid, header: bool | None) -> tuple[Grid, list[str] | None] | None:
     """Return the square block of numbers in a grid, and its labels if it has any."""
+    if len(grid.rows) > 2 * max(map(len, grid.rows[:MAX_TITLE_ROWS])) + MAX_TITLE_ROWS:
+        return None
+    if grid.rows[-1][-1].lower() in _TRUTH:
+        rows = [[_TRUTH.get(cell.lower(), cell) for cell in row] for row in grid.rows]
+        grid = Grid(rows, grid.lines, grid.delimiter)
     for start, first in enumerate(grid.rows[:MAX_TITLE_ROWS]):
         table, body = grid.tail(start), grid.tail(start + 1)
-        if _is_square(table.rows):
+        if _is_square(table.rows) and not (header and start == 0):
             return table, None
-        if labelled := _labelled_both_ways(first, body) or _labelled_among_remarks(first, body):
+        labelled = _labelled_both_ways(first, body) or _labelled_among_remarks(first, body)
+        if labelled and header is not False:
             return labelled
         if len(first) == len(table.rows) + 1 and not all(is_number(row[0]) for row in table.rows):
             labels, table.rows = [row[0] for row in table.rows], [row[1:] for row in table.rows]
             if _is_square(table.rows):
                 return table, labels
-        if len(first) == len(set(first) - {""}) == len(body.rows) > 2 and _is_square(body.rows):
+        heads = len(first) == len(set(first) - {""}) == len(body.rows) > 2 - bool(header)
+        if heads and header is not False and _is_square(body.rows):
             return body, as_ids(first)
         if _holds_entries(first, grid.rows[:start], len(grid.rows[-1])):
             break  # passing over rows as titles would make a square of any matrix that is too tall

@@ -9,35 +9,54 @@ from lqmesh.loading.formats.grid import (
     Grid,
     as_ids,
     folded,
+    is_count,
+    is_index_name,
     is_number,
+    is_total,
 )
+from lqmesh.loading.formats.readings import Choice, ambiguity, narrowed
 from lqmesh.scenario import schema
 from lqmesh_agent.errors import InputError
 
 _ID_NAME = re.compile("(agent|node|robot|bus|vertex|sensor)?(id|name|label|number|no)?")
+_COORDINATE = re.compile(r"[xyz]\d*|state.*|value.*|pos.*")
 _AXIS = re.compile(r"[xyz]|x\d+")
 
 
-def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) -> tuple[Any, str]:
-    """Return a list of states, or a table of them by id, and how the grid was read."""
+def from_state_table(
+    grid: Grid, options: schema.Source, ids: list[str] | None, *, guess: bool = True
+) -> tuple[Any, str]:
+    """Return a list of states, or a table of them by id, and how the grid was read.
+
+    With `guess`, an unnamed first column that holds the agents' ids is taken for them.
+    """
     header_row, places = grid.find_columns(options.columns) if options.columns else (None, None)
     start = _first_state(grid, options.header, ids) if header_row is None else header_row + 1
-    body, above = grid.tail(start), grid.rows[start - 1] if start else []
+    above = grid.rows[start - 1] if start else []
+    body = grid.tail(start).without(above)
     if not body.rows:
         raise InputError("the file holds no numbers")
     known = set(ids or ())
     _rejoin_decimals(body, above, options.decimal, known)
     width = max(map(len, body.rows))
-    if len(body.rows) == 1 and len(known) > 1 and not places:  # one row holds them all
-        values = body.numbers(body.rows, options.decimal)[0]
-        by_id = set(above) == known and len(above) == width
-        return (dict(zip(above, values, strict=True)) if by_id else values), "one row of states"
+    if not places and (names := _agents_in_header(above, width, len(body.rows), known)):
+        cells = body.numbers([row[width - len(names) :] for row in body.rows], options.decimal)
+        return dict(
+            zip(names, map(list, zip(*cells, strict=True)), strict=True)
+        ), "a column for each agent"
+    if len(body.rows) == 1 and len(known) > 1 and not places:
+        return body.numbers(body.rows, options.decimal)[0], "one row of states"
     header = (
         [""] * (width - len(above)) + above
         if width - 1 <= len(above) <= width and len(above) > (width > 1)
         else []
     )
-    id_place = _id_column(body, header, places, known)
+    if isinstance(given := options.id_column, bool):
+        id_place = None
+    elif given:
+        [id_place] = grid.find_columns([given])[1]
+    else:
+        id_place = _id_column(body, header, places, known, guess)
     places = [p for p in places or _number_columns(body, header) if p != id_place]
     axes = [folded(header[p]) for p in places if p < len(header)]
     if not options.columns and len(axes) == len(places) and all(map(_AXIS.fullmatch, axes)):
@@ -55,6 +74,8 @@ def from_state_table(grid: Grid, options: schema.Source, ids: list[str] | None) 
         return rows, f"{how}, by position"
     by_name: dict[str, list[float]] = {}
     for name, row, line in zip(as_ids(body.column(id_place)), rows, body.lines, strict=True):
+        if not known and is_total(name):
+            raise InputError(f"line {line}: {name!r} is no agent; remove the line")
         if by_name.setdefault(name, row) is not row:
             raise InputError(f"line {line} repeats agent {name!r}; remove one of its rows")
     return by_name, f"{how}, by the id in column {id_place + 1}"
@@ -113,37 +134,70 @@ def _rejoin_decimals(body: Grid, above: list[str], decimal: str | None, known: s
     body.rows, body.delimiter = [[",".join(row)] for row in body.rows], ";"
 
 
-def _id_column(
-    body: Grid, header: list[str], places: list[int] | None, known: set[str]
-) -> int | None:
-    width = max(map(len, body.rows))
-    if len(places or range(width)) < 2:
-        return None
-    candidates = places[:1] if places else range(width)
-
-    def cells(place: int) -> list[str]:
-        return as_ids([row[place] for row in body.rows if place < len(row)])
-
-    named = [
-        p
-        for p in candidates
-        if p < len(header) and header[p] and _ID_NAME.fullmatch(folded(header[p]))
-    ]
-    worded = [p for p in candidates if sum(map(is_number, cells(p))) < len(body.rows) / 2]
-    for place in named + worded:
-        if not known or not known.isdisjoint(cells(place)):
-            return place
-    if named:
-        return named[0]
-    first = candidates[0]
-    coordinate = first < len(header) and re.fullmatch(
-        r"[xyz]\d*|state.*|value.*|pos.*", folded(header[first])
+def _agents_in_header(above: list[str], width: int, rows: int, known: set[str]) -> list[str]:
+    """Return the agent of each column, if the header names them as they are or after a prefix."""
+    names = above[1:] if len(above) == len(known) + 1 and is_index_name(above[0]) else above
+    if len(known) < 2 or len(names) != len(known) or width - len(names) not in (0, 1):
+        return []
+    if set(names := as_ids(names)) == known:
+        # pandas heads any unnamed columns 0, 1, ..., which may be coordinates as well as agents.
+        return [] if rows == len(known) and is_count(names) else names
+    prefix = names[0].rstrip("0123456789")
+    bare = [name.removeprefix(prefix) for name in names]
+    return (
+        bare
+        if set(bare) == known and (rows == 1 or not _COORDINATE.fullmatch(folded(prefix)))
+        else []
     )
-    column = cells(first)
-    counting = first < len(header) and not header[first] and set(column) != known
-    if not (coordinate or counting) and len(known.intersection(column)) > 0.7 * len(column):
-        return first
-    return first if first in worded else None
+
+
+def _id_column(
+    body: Grid, header: list[str], places: list[int] | None, known: set[str], guess: bool
+) -> int | None:
+    """Return the column of ids, by its name or else by its cells. Raise if both readings fit."""
+    candidates = places or list(range(max(map(len, body.rows))))
+    if len(candidates) < 2:
+        return None
+    names = {p: header[p] if p < len(header) else None for p in candidates}
+    cells = {p: as_ids([row[p] for row in body.rows if p < len(row)]) for p in candidates}
+    named = [p for p, name in names.items() if name and _ID_NAME.fullmatch(folded(name))]
+    worded = [p for p in candidates if sum(map(is_number, cells[p])) < len(body.rows) / 2]
+    for place in named + worded:
+        if not known or not known.isdisjoint(cells[place]):
+            return place
+    if named or candidates[0] in worded:
+        return (named or worded)[0]
+    first, count = candidates[0], len(body.rows)
+    free = [p for p, name in names.items() if not (name and _COORDINATE.fullmatch(folded(name)))]
+    whole = [p for p in free if len(set(cells[p])) == count and all(map(str.isdigit, cells[p]))]
+    index = names[first] is not None and is_index_name(str(names[first]))
+    if known:
+        fitting = [p for p in whole if set(cells[p]) == known]
+        if (
+            first in free
+            and not index
+            and len(known.intersection(cells[first])) > 0.7 * count
+            and guess
+        ):
+            return first
+    else:
+        fractions = any(not cell.lstrip("-").isdigit() for p in candidates[1:] for cell in cells[p])
+        fitting = (
+            [first] if first in whole and len(candidates) > 2 and fractions and not index else []
+        )
+    fitting = narrowed(fitting, lambda p: names[p] and not is_index_name(str(names[p])))
+    if len(fitting) == 1 and names[fitting[0]] is not None and not str(names[fitting[0]]).isdigit():
+        return fitting[0]
+    if not fitting and index and first in whole and not is_count(cells[first]):
+        return first  # the rows were sorted or filtered, so their order says nothing
+    if fitting and count > 2:
+        choices = [
+            Choice(f"a column of ids in column {p + 1}", f"id_column = {p + 1}") for p in fitting
+        ]
+        raise ambiguity(
+            "this table", [*choices, Choice("rows in the agents' order", "id_column = false")]
+        )
+    return None
 
 
 def _number_columns(body: Grid, header: list[str]) -> list[int]:
@@ -151,13 +205,7 @@ def _number_columns(body: Grid, header: list[str]) -> list[int]:
     places = []
     for place in range(max(map(len, body.rows))):
         cells = [row[place] for row in body.rows if place < len(row) and row[place]]
-        counts = any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
-        index = (
-            place == 0
-            and counts
-            and bool(header)
-            and folded(header[0]) in ("", "index", "unnamed0")
-        )
+        index = place == 0 and header and is_index_name(header[0]) and all(map(str.isdigit, cells))
         if not index and any(is_number(cell) or NOT_A_NUMBER.fullmatch(cell) for cell in cells):
             places.append(place)
     return places

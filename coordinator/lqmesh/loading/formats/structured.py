@@ -1,7 +1,9 @@
-"""Formats that list their nodes and edges: GraphML, GML, node-link JSON and Matrix Market."""
+"""Formats that list their nodes and edges: GraphML, GML, GEXF, Pajek, DOT and others."""
 
 import io
+import json
 import re
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from lqmesh.scenario.generators import MAX_AGENTS, MAX_EDGES
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
+MAX_DOT_CHARACTERS, MAX_DOT_GROUPS = 30_000, 8
 _ENDS = ("source", "target", "key")
 
 
@@ -67,6 +70,8 @@ def parse_graphml(text: str) -> Any:
 
     # The text is decoded already, whatever its declaration says.
     body = re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
+    if not re.search(r"<(\w+:)?graphml[^>]*xmlns(:\w+)?=.http://graphml", body):
+        body = body.replace("<graphml", f'<graphml xmlns="{nx.GraphMLReader.NS_GRAPHML}"', 1)
     graph = nx.parse_graphml(body, force_multigraph=True)
     if len(graph) > len(re.findall(r"<(?:\w+:)?node\s", body)):
         raise InputError("an edge names a node that the file does not declare; add the node")
@@ -81,9 +86,92 @@ def parse_gml(text: str) -> Any:
     return nx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", body, count=1), label="id")
 
 
-def parse_node_link(table: dict[str, Any]) -> Any:
+def parse_gexf(text: str) -> Any:
     import networkx as nx
 
+    body = re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
+    return nx.read_gexf(io.BytesIO(body.encode()))
+
+
+def parse_pajek(text: str) -> Any:
+    import networkx as nx
+
+    lines = [line.strip() for line in text.split("\n") if line.strip() and line[0] != "%"]
+    sections = [line.lower().split()[0] for line in lines if line.startswith("*")]
+    # networkx would drop the rest in silence.
+    if [name for name in sections if name != "*network"][1:] not in (["*edges"], ["*arcs"]):
+        raise InputError(
+            "lqmesh reads Pajek files with *Vertices and then one *Edges or *Arcs; merge them"
+        )
+    if any(len(line.split()) < 2 for line in lines if not line.startswith("*")):
+        raise InputError("a line has fewer than two fields; complete it")
+    return nx.parse_pajek(lines)
+
+
+def parse_dimacs(text: str) -> Any:
+    import networkx as nx
+
+    rows = [row for row in map(str.split, text.split("\n")) if row and row[0] != "c"]
+    size, links = int(rows[0][2]), [row for row in rows if row[0] in ("e", "a")]
+    if size > min(MAX_AGENTS, 100_000 + 2 * len(links)):
+        raise InputError(
+            f"the line `p` counts {size:,} agents for {len(links):,} edges; correct it"
+        )
+    graph: Any = nx.MultiDiGraph() if any(row[0] == "a" for row in links) else nx.MultiGraph()
+    graph.add_nodes_from(range(1, size + 1))
+    for _, one, other, *weight in links:
+        graph.add_edge(int(one), int(other), weight=float(weight[0]) if weight else 1)
+    if len(graph) > size:
+        raise InputError(f"an edge names an agent outside 1 to {size}; correct it")
+    return graph
+
+
+def parse_dot(text: str) -> Any:
+    import networkx as nx
+    import pydot
+
+    if len(text) > MAX_DOT_CHARACTERS or text.count("{") > MAX_DOT_GROUPS:
+        raise InputError(
+            "so large a DOT file is too slow to read; convert it with Graphviz's `gv2gml`"
+        )
+    with redirect_stdout(io.StringIO()) as complaint:
+        found = pydot.graph_from_dot_data(text)
+    if not found or len(found) > 1:
+        raise InputError(
+            f"this is not one graph in DOT; correct it. {complaint.getvalue()[-200:]}".strip()
+        )
+    graph: Any = nx.MultiDiGraph() if found[0].get_type() == "digraph" else nx.MultiGraph()
+
+    def name(end: Any) -> str:
+        if not isinstance(end, str | int):
+            raise InputError("an edge ends at a group in braces; write each edge by itself")
+        quoted = re.match(r'"(.*?)"(:|$)', str(end))
+        return quoted[1] if quoted else str(end).partition(":")[0]  # the rest is a port
+
+    def attributes(item: Any) -> dict[str, Any]:
+        own = {key: str(value).strip('"') for key, value in item.get_attributes().items()}
+        return own | ({"weight": float(own["weight"])} if "weight" in own else {})
+
+    def add(part: Any) -> None:
+        nodes = (
+            n for n in part.get_nodes() if n.get_name() not in ("node", "edge", "graph", '"\\n"')
+        )
+        graph.add_nodes_from((name(node.get_name()), attributes(node)) for node in nodes)
+        for edge in part.get_edges():
+            graph.add_edges_from(
+                [(name(edge.get_source()), name(edge.get_destination()), attributes(edge))]
+            )
+        for inner in part.get_subgraphs():
+            add(inner)
+
+    add(found[0])
+    return graph
+
+
+def parse_node_link(text: str) -> Any:
+    import networkx as nx
+
+    table = json.loads(text)
     links = table.get("links", table.get("edges"))
     if links is None:
         raise InputError('node-link JSON has "nodes", and "links" or "edges"')
@@ -131,5 +219,18 @@ def parse_matrix_market(text: str) -> Any:
     if counts[0] != counts[1] or not counts[0] or re.search(r"[^-+.eE0-9 \n]", body):
         raise InputError("a graph's Matrix Market file holds a square matrix of real numbers")
     return scipy.io.mmread(
-        io.BytesIO(f"%%MatrixMarket {banner.partition(' ')[2].lower()}\n{body}".encode())
+        io.BytesIO(
+            f"%%MatrixMarket {banner.lower().partition('matrixmarket ')[2]}\n{body}".encode()
+        )
     )
+
+
+PARSERS = {
+    "GraphML": parse_graphml,
+    "GML": parse_gml,
+    "GEXF": parse_gexf,
+    "Pajek": parse_pajek,
+    "DOT": parse_dot,
+    "DIMACS": parse_dimacs,
+    "JSON": parse_node_link,
+}
