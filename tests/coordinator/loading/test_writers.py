@@ -228,3 +228,9 @@ def test_what_is_not_read_is_named(tmp_path, name, data, complaint):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(lqmesh.InputError, match=complaint):
         load(tmp_path, {"file": name}, {"random": {}})
+
+
+def test_a_row_of_units_under_the_header_makes_no_coordinate_an_id(tmp_path):
+    (tmp_path / "p.csv").write_text("id,x,y\n,-,-\na,0.5,0\nb,1.5,0\nc,9.5,0\n")
+    scenario = load(tmp_path, {"positions": "p.csv", "radius": 2}, {"random": {}})
+    assert links(scenario) == {frozenset("ab")}

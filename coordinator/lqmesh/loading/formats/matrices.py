@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lqmesh.loading.formats.grid import MAX_TITLE_ROWS, Grid, as_ids, is_number
+from lqmesh.loading.formats.text import check_stated_size
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Warn
@@ -23,6 +24,7 @@ def from_matrix(
 
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"a graph's matrix is square, but this one's shape is {matrix.shape}")
+    check_stated_size(matrix.shape[0], getattr(matrix, "nnz", matrix.size))
     ids = ids or numbered(matrix.shape[0])
     entries: Any = scipy.sparse.csr_array(matrix, dtype=float).tocoo()
     if not np.isfinite(entries.data).all():

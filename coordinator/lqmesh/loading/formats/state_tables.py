@@ -160,7 +160,9 @@ def _id_column(
         return None
     names = {p: header[p] if p < len(header) else None for p in candidates}
     cells = {p: as_ids([row[p] for row in body.rows if p < len(row)]) for p in candidates}
-    named = [p for p, name in names.items() if name and _ID_NAME.fullmatch(folded(name))]
+    named = [
+        p for p, name in names.items() if name and folded(name) and _ID_NAME.fullmatch(folded(name))
+    ]
     worded = [p for p in candidates if sum(map(is_number, cells[p])) < len(body.rows) / 2]
     for place in named + worded:
         if not known or not known.isdisjoint(cells[place]):

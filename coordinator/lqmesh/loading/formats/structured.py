@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lqmesh.loading.formats.text import check_stated_size
 from lqmesh.network.graph import Network
 from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import Warn
@@ -16,7 +17,7 @@ from lqmesh.scenario.generators import MAX_AGENTS, MAX_EDGES
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
-MAX_DOT_CHARACTERS, MAX_DOT_GROUPS = 30_000, 8
+MAX_DOT_CHARACTERS, MAX_DOT_GROUPS = 12_000, 8
 _ENDS = ("source", "target", "key")
 
 
@@ -113,10 +114,7 @@ def parse_dimacs(text: str) -> Any:
 
     rows = [row for row in map(str.split, text.split("\n")) if row and row[0] != "c"]
     size, links = int(rows[0][2]), [row for row in rows if row[0] in ("e", "a")]
-    if size > min(MAX_AGENTS, 100_000 + 2 * len(links)):
-        raise InputError(
-            f"the line `p` counts {size:,} agents for {len(links):,} edges; correct it"
-        )
+    check_stated_size(size, len(links))
     graph: Any = nx.MultiDiGraph() if any(row[0] == "a" for row in links) else nx.MultiGraph()
     graph.add_nodes_from(range(1, size + 1))
     for _, one, other, *weight in links:

@@ -10,6 +10,7 @@ from pathlib import Path
 from lqmesh_agent.errors import InputError
 
 MAX_FILE_BYTES = 256 << 20
+MAX_LONE_AGENTS = 200_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -79,3 +80,12 @@ def _marked_encoding(data: bytes) -> str | None:
             return name
     declared = _DECLARED.match(head)
     return declared[1].decode() if declared else None
+
+
+def check_stated_size(agents: int, edges: int) -> None:
+    """Refuse a number of agents that a small file only states, as by a slip, and that takes gigabytes."""
+    if agents > MAX_LONE_AGENTS + 2 * edges:
+        raise InputError(
+            f"the file counts {agents:,} agents for {edges:,} edge(s), and the limit is "
+            f"{MAX_LONE_AGENTS:,} without a link; correct its size"
+        )
