@@ -120,7 +120,10 @@ def _foreseen(recording: Recording, predicted: Analysis) -> tuple[list[str], lis
         when = f"{model_time(step, recording.period):g} s"
         return ["-"] * 4, [f"none holds, since the network changed at {when}, outside the script"]
     linear = not (
-        scenario.events or predicted.outcome is None or any(m.input_limit for m in models)
+        scenario.events
+        or scenario.safety
+        or predicted.outcome is None
+        or any(m.input_limit for m in models)
     )
     if linear or any(model.has_own_law for model in models):
         times = number(predicted.time_to_consensus), number(predicted.contraction, 9)
@@ -135,7 +138,9 @@ def _foreseen(recording: Recording, predicted: Analysis) -> tuple[list[str], lis
     )
     outcome = "agree" if played.consensus else "no consensus by the end"
     column = [outcome, number(played.consensus_value, 9), number(played.consensus_time), "-"]
-    return column, ["it is a simulation with the events, limits and channel, but without faults"]
+    return column, [
+        "it is a simulation with the events, limits, channel and safety, but without faults"
+    ]
 
 
 def _measured_contraction(recording: Recording, last: int) -> float | None:

@@ -59,7 +59,8 @@ class Page:
         self._redraw_s = 0.0
         self._moving = self._live = False
         predicted = prediction(recording, brief=True)
-        limited = any("input_limit" in agent.about["model"] for agent in recording.agents())
+        slowed = {"input_limit", "safe_distance"}
+        limited = any(slowed & agent.about["model"].keys() for agent in recording.agents())
         self._contraction = predicted.contraction if predicted and not limited else None
         self._headline, self._details = _text("headline"), _text("details")
         self._log = _text("events", styles={"max-height": "260px", "overflow-y": "auto"})
@@ -71,6 +72,7 @@ class Page:
             title="period",
             format="0,0",
             sizing_mode="stretch_width",
+            margin=(5, 20, 5, 10),  # room for the handle at either end
             name="time",
         )
         self._play: Any = Toggle(label="Follow", active=True, width=80, align="end", name="play")

@@ -169,3 +169,22 @@ def test_the_report_stands_alone_and_keeps_ids_as_text(sandbox):
 )
 def test_the_guides_work_as_written(sandbox, page, printed):
     assert printed in doc_examples.follow(sandbox, f"docs/{page}.md")
+
+
+def test_a_planar_run_shows_the_plane_first_and_fits_the_window(sandbox, chromium):
+    sandbox("simulate", CONFIGS / "swap.toml", "--duration", 20, "--out", "run.sqlite")
+    server = sandbox.start("view", "run.sqlite", "--no-browser")
+    chromium.driver.set_window_size(1400, 1000)
+    chromium.open(url_in(server.stderr.readline()))
+    boxes = chromium.driver.execute_script(
+        "return [...Bokeh.index.query(v => v.model.type == 'Figure' && v.model.visible)]"
+        ".map(v => [v.model.title?.text, v.el.getBoundingClientRect()])"
+    )
+    chromium.driver.save_screenshot(sandbox.folder / "page.png")
+    shown, whole = chromium.driver.execute_script(
+        "const page = document.documentElement; return [page.clientWidth, page.scrollWidth]"
+    )
+    server.send_signal(signal.SIGINT)
+    server.communicate()
+    assert min(boxes, key=lambda box: (box[1]["top"], box[1]["left"]))[0] == "Paths in the plane"
+    assert max(box["right"] for _, box in boxes) <= shown == whole
