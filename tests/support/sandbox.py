@@ -210,10 +210,10 @@ def by_id(window, values):
     return columns
 
 
-def assert_same_runs(one, other):
+def assert_same_runs(one, other, scale=1):
     one, other = whole(one), whole(other)
     for name in "states", "references", "extras":
         ours, theirs = (by_id(window, getattr(window, name)) for window in (one, other))
         assert list(ours) == list(theirs)
         for agent_id in ours:
-            np.testing.assert_allclose(ours[agent_id], theirs[agent_id], rtol=0, atol=1e-12)
+            np.testing.assert_allclose(ours[agent_id], theirs[agent_id], rtol=0, atol=1e-12 * scale)
