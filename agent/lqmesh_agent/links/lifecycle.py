@@ -65,7 +65,7 @@ _ROWS: tuple[tuple[Sequence[Phase], Trigger, Phase, list[Action]], ...] = (
     (_ANY,                     _T.CLOSED,      _P.CALLING, [_A.EVICT, _A.NEW_EPOCH, _A.HEAL]),
     (_ANY,                     _T.RESTARTED,   _P.CALLING, [_A.EVICT, _A.NEW_EPOCH, _A.HEAL]),
     (_UP,                      _T.RAN_AHEAD,   _P.CALLING, [_A.RECORD_DROP, _A.NEW_EPOCH]),
-    (_UP,                      _T.MERGE,       _P.CALLING, [_A.RECORD_DROP, _A.NEW_EPOCH]),
+    ([_P.OFFERED, *_UP],       _T.MERGE,       _P.CALLING, [_A.RECORD_DROP, _A.NEW_EPOCH]),
     (_ANY,                     _T.PEER_EPOCH,  _P.CALLING, [_A.RECORD_DROP]),
     (_ANY,                     _T.RELINK,      _P.CALLING, [_A.RECORD_UNLINK, _A.NEW_EPOCH]),
 )

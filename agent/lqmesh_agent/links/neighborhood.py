@@ -109,10 +109,13 @@ class Neighborhood:
                 self.announce(link, now_s)
 
     def leave_behind(self, step: int, now_s: float) -> None:
-        """Begin the links in use anew, so that their peers follow this agent to a later step."""
+        """Begin anew each link that was promised an earlier step, so that its peer follows."""
         self.merged_at = step
-        for link in [x for x in self.links.values() if x.buffer.in_use and x.life.is_up]:
-            self.apply(link, Trigger.MERGE, now_s)
+        for link in list(self.links.values()):
+            life = link.life
+            promised = life.start if life.is_up else NEVER if life.offer is None else life.offer
+            if promised < step:
+                self.apply(link, Trigger.MERGE, now_s)
 
     def notice_loss(self, now_s: float) -> None:
         self.lossy_until_s = now_s + self._timing.timeout_s

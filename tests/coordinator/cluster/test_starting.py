@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 import lqmesh
+from chaos import Chaos
 from lqmesh_agent.config import LinkFaults, Neighbor, Timing
 from sandbox import PAPER, eventually, free_addresses
 from virtual_network import Network
@@ -142,3 +143,8 @@ def test_a_spawn_beside_an_agent_that_does_not_answer_starts_nothing(sandbox):
     assert re.search("agent '4' does not answer", said)
     assert "7" not in sandbox.agents()
     sandbox("down")
+
+
+@pytest.mark.parametrize("seed", [999, 1163, 1857])
+def test_a_skip_breaks_no_promise_to_a_link_that_starts_sooner(seed):
+    Chaos(seed).run()

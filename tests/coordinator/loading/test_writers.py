@@ -38,7 +38,8 @@ def workbook(rows, path):
 
 
 def node_link(graph, path):
-    path.write_text(json.dumps(nx.node_link_data(graph, edges="edges")))
+    with warnings.catch_warnings(action="ignore"):  # some versions announce a new default
+        path.write_text(json.dumps(nx.node_link_data(graph)))
 
 
 # A name that begins with "-" uses options other than the writer's defaults.
