@@ -214,6 +214,7 @@ def test_the_states_settle_a_table_that_can_be_read_in_two_ways(tmp_path):
     [
         ("g.txt", b"TYPE : TSP\nNODE_COORD_SECTION\n1 0 0\n", "TSPLIB"),
         ("g.m", b"function m = case4\nm.branch = [1 2; 2 3];\n", "MATLAB script"),
+        ("g.dot", b"graph {" + b"1--2;" * 1200 + b"}", "too slow to read"),
         ("g.yml", b"edges:\n - [1, 2]\n", "YAML"),
         ("g.txt", b"\x80\x04K\x01.", "pickle"),
         ("g.gz", gzip.compress(b"1 2\n" * 3_000_000), "over the limit"),

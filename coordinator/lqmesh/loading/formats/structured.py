@@ -4,6 +4,7 @@ import io
 import json
 import re
 from contextlib import redirect_stdout
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from lqmesh.scenario.generators import MAX_AGENTS, MAX_EDGES
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
 
-MAX_DOT_CHARACTERS, MAX_DOT_GROUPS = 12_000, 8
+MAX_DOT_WORDS = 2400
 _ENDS = ("source", "target", "key")
 
 
@@ -128,7 +129,9 @@ def parse_dot(text: str) -> Any:
     import networkx as nx
     import pydot
 
-    if len(text) > MAX_DOT_CHARACTERS or text.count("{") > MAX_DOT_GROUPS:
+    # pydot's time and memory grow with the words, and manifold with each level of braces.
+    depth = max(accumulate((mark == "{") - (mark == "}") for mark in text))
+    if len(re.findall(r'\w+|["{<]', text)) * 3 ** min(depth - 1, 10) > MAX_DOT_WORDS:
         raise InputError(
             "so large a DOT file is too slow to read; convert it with Graphviz's `gv2gml`"
         )
