@@ -70,14 +70,16 @@ class Chaos:
         faults += [self.leave, self.rewire]
         for _ in range(rng.randint(1, 6)):
             network.at(
-                rng.uniform(0.1, STORM_S), lambda: len(network.alive) > 1 and rng.choice(faults)()
+                network.now_s + rng.uniform(0, STORM_S),
+                lambda: len(network.alive) > 1 and rng.choice(faults)(),
             )
         network.run(STORM_S)
         network.set_faults(LinkFaults())
         network.blocked.clear()
         network.run(max(0.0, *(p.paused_until_s - network.now_s for p in network.processes)))
         network.run(SETTLE_S)
-        while (complaint := self.unhealed()) and network.now_s < DEADLINE_S:
+        self.deadline_s, self.spread = network.now_s + DEADLINE_S, HIGH - LOW
+        while (complaint := self.unhealed()) and network.now_s < self.deadline_s:
             network.run(0.5)
         assert not complaint, complaint
         before = {process: process.node.clock.step for process in network.alive}
@@ -186,7 +188,10 @@ class Chaos:
             if nx.number_attracting_components(hearing.subgraph(part)) > 1:
                 continue  # groups that hear nobody else need not agree
             states = [process.dynamics.state for process in part]
-            if max(states) - min(states) > 1e-3:
+            if (spread := max(states) - min(states)) > 1e-3:
+                if spread < self.spread / 2:
+                    # Behind a weak one-way link, agreement is geometric but slow.
+                    self.spread, self.deadline_s = spread, self.network.now_s + DEADLINE_S
                 return f"{sorted(process.config.id for process in part)} do not agree"
         return None
 

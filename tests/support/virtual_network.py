@@ -142,6 +142,7 @@ class Network:
         return process
 
     def at(self, time_s, action, *arguments):
+        assert time_s >= self.now_s, "time would run backwards"
         heapq.heappush(self._queue, (time_s, next(self._order), action, arguments))
 
     def run(self, seconds, until=lambda: False):
