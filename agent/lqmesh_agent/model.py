@@ -42,7 +42,7 @@ class Layout(NamedTuple):
         return slice(self.state_size + self.has_degree, self.sample_size)
 
     def extras(self, inputs: list[float], heading: float, degree: float) -> list[float]:
-        return inputs[self.inputs] + [heading] * self.has_heading + [degree] * self.has_degree
+        return inputs[: self.input_size] + [heading] * self.has_heading + [degree] * self.has_degree
 
     @property
     def inputs(self) -> slice:

@@ -1,4 +1,7 @@
-"""The floor: a pyzmq ring over ipc with no checks, no recording and no handling of faults."""
+"""The floor: a pyzmq ring over ipc with no checks, no recording and no handling of faults.
+
+With `--hinted`, its processes take the same hints to the scheduler as lqmesh's agents do.
+"""
 
 import time
 
@@ -6,12 +9,14 @@ BEGAN_S = time.monotonic()
 
 import os  # noqa: E402
 import struct  # noqa: E402
+import sys  # noqa: E402
 import tempfile  # noqa: E402
 
 import msgpack  # noqa: E402
 import zmq  # noqa: E402
 
 import work  # noqa: E402
+from lqmesh_agent.process.scheduling import cpu_policies  # noqa: E402
 
 RESULT = struct.Struct("qd")
 
@@ -47,8 +52,10 @@ def main() -> None:
     size, periods = work.arguments()
     (reports, results), start, end = os.pipe(), os.pipe(), os.pipe()
     with tempfile.TemporaryDirectory() as folder, open(reports, "rb") as stream:
-        for i in range(size):
+        for i, policy in enumerate(cpu_policies(size, lockstep="--hinted" in sys.argv)):
             if os.fork() == 0:
+                if policy:
+                    policy.take()
                 os.close(start[1])
                 os.close(end[1])
                 agent(i, size, periods, folder, [start[0], end[0]], results)

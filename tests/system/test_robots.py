@@ -188,12 +188,12 @@ def test_a_live_cluster_keeps_watching_over_a_cut_link_and_takes_no_newcomer(san
     [(None, 0), (("evicted", "silent"), 0), (("evicted", "closed"), 1), (("unlinked", "left"), 1)],
 )
 def test_an_agent_stands_still_until_it_knows_that_a_lost_one_has_stopped(event, speed):
-    guard, x = Guard(Model(safe_distance=0.3, safe_speed=1, watched=1), 0.1), np.zeros(2)
-    guard.look(0, x, {"other": np.array([5.0, 0])})
+    guard, x = Guard(model := Model(safe_distance=0.3, safe_speed=1, watched=1), 0.1), [0.0, 0.0]
+    guard.look(0, {"me": x, "other": [5.0, 0]}, ["me"])
     if event:
         guard.note(1, event[0], {"peer": "other", "cause": event[1]})
-    guard.look(1, x, {})
-    assert guard.steer(x, np.array([0, 3.0]), 0.1).tolist() == [0, speed]
+    guard.look(1, {"me": x}, ["me"])
+    assert guard.steer(model, ["me"], [x], [[0, 3.0]], 0.1).tolist() == [[0, speed]]
 
 
 def test_a_blocked_formation_is_reported_as_jammed():

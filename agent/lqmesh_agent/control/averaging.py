@@ -26,7 +26,11 @@ def sample_weights(
 
 def pull(own: list[float], samples: list[list[float]], weights: list[float]) -> list[float]:
     """Return Σ wᵢⱼ·(xⱼ − xᵢ), the step from the agent's state to its weighted average."""
-    return [
-        fsum([weight * (sample[i] - x) for weight, sample in zip(weights, samples, strict=True)])
-        for i, x in enumerate(own)
-    ]
+    # Plain loops, since on lists this short a comprehension or a zip costs more than the sums.
+    sums = []
+    for i, x in enumerate(own):
+        terms = weights.copy()
+        for j, sample in enumerate(samples):
+            terms[j] *= sample[i] - x
+        sums.append(fsum(terms))
+    return sums

@@ -42,25 +42,27 @@ class LinkMemory:
     """The messages of one link, for as long as it brings one in every step."""
 
     def __init__(self, channel: LinkChannel, key: int, first: Message) -> None:
-        self._channel, self._key = channel, key
+        self._rules, self._key = channel[:4], key
         self._history: deque[Message] = deque(maxlen=channel.most_delay + 1)
         self._first_step = first[0]
         self._newest = first
 
     def deliver(self, step: int, message: Message) -> Message:
         """Take the sender's message of this step, and return the one that the listener uses."""
-        (least, most, loss, noise, _), key, history = self._channel, self._key, self._history
+        (least, most, loss, noise), key, history = self._rules, self._key, self._history
         history.append(message)
         delay = least if least == most else least + int(draw(key, step, DELAY) * (most - least + 1))
-        message = history[max(0, len(history) - 1 - delay)]
+        message = history[-1 - delay] if delay < len(history) else history[0]
         if loss and message[0] != self._first_step and draw(key, message[0], LOSS) < loss:
             message = self._newest
         elif message[0] > self._newest[0]:
             self._newest = message
-        sent, numbers = message
-        if noise:
-            numbers = [x + noise * _normal(key, sent, i) for i, x in enumerate(numbers)]
-        return sent, numbers
+        return _noisy(message, noise, key) if noise else message
+
+
+def _noisy(message: Message, noise: float, key: int) -> Message:
+    sent, numbers = message
+    return sent, [x + noise * _normal(key, sent, i) for i, x in enumerate(numbers)]
 
 
 def _normal(key: int, step: int, coordinate: int) -> float:

@@ -21,7 +21,7 @@ class ClosedLoop:
     """The fastest rate in the motion, in 1/s, which says how finely to sample it."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self.model = model
 
     def gains(self) -> dict[str, Any]:
         return {}
@@ -31,7 +31,7 @@ class ClosedLoop:
         raise NotImplementedError
 
     def input(self, state: Floats, reference: Floats) -> Floats:
-        return limited(self._model, self.demand(state, reference))
+        return limited(self.model, self.demand(state, reference))
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         raise NotImplementedError
@@ -78,9 +78,6 @@ class IntegratorLoop(ClosedLoop):
         self._gain = tracking_gain(model.q, model.r, model.alpha)
         self.pace = -self._gain
 
-    def gains(self) -> dict[str, Any]:
-        return {"gain": self._gain}
-
     def demand(self, state: Floats, reference: Floats) -> Floats:
         return self._gain * (state - reference)
 
@@ -93,10 +90,10 @@ class IntegratorLoop(ClosedLoop):
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         reference, times = reference[..., None, :], after_s[:, None]
         error = state[..., None, :] - reference
-        if not self._model.input_limit:
+        if not self.model.input_limit:
             return reference + np.exp(self._gain * times) * error
-        limit = np.array(self._model.input_limit)
-        unicycle = self._model.kind == "unicycle"
+        limit = np.array(self.model.input_limit)
+        unicycle = self.model.kind == "unicycle"
         distance = np.linalg.norm(error, axis=-1, keepdims=True) if unicycle else np.abs(error)
         at_limit_s = np.clip(distance / limit - 1 / self.pace, 0, times)
         direction = error / np.where(distance > 0, distance, 1)
@@ -110,13 +107,13 @@ class DiffusiveLoop(ClosedLoop):
     """The classic sampled law, which holds the input u = k·Σ(xⱼ − xᵢ) itself."""
 
     def demand(self, state: Floats, reference: Floats) -> Floats:
-        return self._model.coupling * np.broadcast_to(reference, state.shape)
+        return self.model.coupling * np.broadcast_to(reference, state.shape)
 
     def reference_for(self, state: Floats, demand: Floats) -> Floats:
-        return demand / self._model.coupling
+        return demand / self.model.coupling
 
     def progress(self, after_s: Floats) -> tuple[Floats, Floats]:
-        return self._model.coupling * after_s, np.full_like(after_s, self._model.coupling)
+        return self.model.coupling * after_s, np.full_like(after_s, self.model.coupling)
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         return state[..., None, :] + after_s[:, None] * self.input(state, reference)[..., None, :]
@@ -137,7 +134,7 @@ class HeldInput(ClosedLoop):
         return demand
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
-        model, inputs = self._model, limited(self._model, reference)
+        model, inputs = self.model, limited(self.model, reference)
         if model.A is None:
             return state[..., None, :] + after_s[:, None] * inputs[..., None, :]
         if (key := after_s.tobytes()) not in self._transitions:
@@ -161,6 +158,7 @@ class LinearLoop(ClosedLoop):
         """The reference moves by ȧ = drift·a. With no rows, it is constant."""
         self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
         self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
+        self.screen = functools.lru_cache(16)(self._screen)
 
     def gains(self) -> dict[str, Any]:
         return {"K1": self._k1.tolist(), "K2": self._k2.tolist()}
@@ -183,7 +181,7 @@ class LinearLoop(ClosedLoop):
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         moved = self._move_freely(state, reference, after_s)
-        if self._model.input_limit and after_s.max() > 0:
+        if self.model.input_limit and after_s.max() > 0:
             for index in np.argwhere(self._may_clip(state, reference, float(after_s.max()))):
                 place = tuple(index)
                 moved[place] = self._move_clipped(state[place], reference[place], after_s)
@@ -193,16 +191,23 @@ class LinearLoop(ClosedLoop):
         return _propagate(*self.transitions(after_s), state, reference)
 
     def _may_clip(self, state: Floats, reference: Floats, span_s: float) -> Any:
-        """Screen on a grid so fine that an input cannot gain the last tenth between points."""
-        points = 4 + math.ceil(8 * self.pace * span_s)
-        known = np.isfinite(state + reference).all(axis=-1)
+        both = np.concatenate([state, reference], axis=-1)
+        near = np.abs(both @ self.screen(span_s).T) > 1
+        return np.isfinite(both).all(axis=-1) & near.any(axis=-1)
+
+    def _screen(self, span_s: float) -> Floats:
+        """Return a matrix S, such that no input is clipped if all of |S·[x; a]| is 1 at most.
+
+        Its rows are the inputs on a grid so fine that none can gain the last tenth between points.
+        """
+        points, basis = 4 + math.ceil(8 * self.pace * span_s), np.eye(2 * len(self._a))
         if points > MAX_SCREENING_POINTS:
-            return known
-        times = np.linspace(0, span_s, points)
+            return 1e150 * basis  # only a plant at rest passes
+        times, (state, reference) = np.linspace(0, span_s, points), np.hsplit(basis, 2)
         path = self._move_freely(state, reference, times)
         demand = self.demand(path, self.reference_after(reference, times))
-        near = np.abs(demand) > 0.9 * np.array(self._model.input_limit)
-        return known & near.any(axis=(-1, -2))
+        shares: Floats = demand / (0.9 * np.array(self.model.input_limit))
+        return shares.reshape(len(basis), -1).T
 
     def _move_clipped(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         from scipy.integrate import solve_ivp

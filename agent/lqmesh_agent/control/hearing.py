@@ -1,11 +1,12 @@
 """Which neighbors count in a step, with what message and weight: the channel and weights stages."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from lqmesh_agent.config import PLAIN, AgentConfig, LinkWeights
+from lqmesh_agent.config import PLAIN, AgentConfig, Channel, LinkWeights
 from lqmesh_agent.control.channel import LinkMemory, in_range, stream
 from lqmesh_agent.errors import PlantFailure
 
@@ -20,16 +21,28 @@ class Contact(NamedTuple):
     """Whether its samples end in a message of its law's."""
 
 
-class Heard(NamedTuple):
-    """The neighbors that count in one step."""
+class Sources(NamedTuple):
+    """The neighbors that count in a step. One object serves for as long as they stay the same."""
 
+    places: list[int]
+    """Where each one is among the contacts."""
     ids: list[str]
-    messages: list[list[float]]
     weights: list[float]
-    sent_steps: list[int]
-    degrees: list[float]
     listeners: int
     """How many agents hear this one."""
+
+
+@dataclass(slots=True)
+class Heard:
+    """What each source has delivered in one step."""
+
+    sources: Sources
+    messages: list[list[float]]
+    sent_steps: list[int]
+    degrees: list[float]
+
+
+NOTHING_HEARD = Heard(Sources([], [], [], 0), [], [], [])
 
 
 def wrong_length(sender: str, length: int, size: int) -> PlantFailure:
@@ -39,11 +52,10 @@ def wrong_length(sender: str, length: int, size: int) -> PlantFailure:
     )
 
 
-def require_size(heard: Heard, size: int) -> Heard:
-    for sender, message in zip(heard.ids, heard.messages, strict=True):
+def require_size(heard: Heard, size: int) -> None:
+    for i, message in enumerate(heard.messages):
         if len(message) != size:
-            raise wrong_length(sender, len(message), size)
-    return heard
+            raise wrong_length(heard.sources.ids[i], len(message), size)
 
 
 class Phases:
@@ -58,14 +70,30 @@ def in_phase(weights: Sequence[float], phase: int) -> float:
     return weights[phase % len(weights)]
 
 
+def _sources(
+    phase: int, contacts: list[Contact], far: Container[int] = (), sent_steps: Sequence[int] = ()
+) -> Sources:
+    """A neighbor counts if it is in range, has a weight, and has sent anything yet."""
+    near = [(i, contact) for i, contact in enumerate(contacts) if contact.incarnation not in far]
+    weights = {i: in_phase(contact.weights.hears, phase) for i, contact in near}
+    places = [i for i, w in weights.items() if w and (not sent_steps or sent_steps[i] >= 0)]
+    listeners = sum(in_phase(contact.weights.heard, phase) > 0 for _, contact in near)
+    return Sources(
+        places, [contacts[i].id for i in places], [weights[i] for i in places], listeners
+    )
+
+
 class Hearing:
     def __init__(self, config: AgentConfig) -> None:
-        self.phases = Phases(config.phases)
         self._id, self._channel, self._layout = config.id, config.channel, config.layout
+        self._phases = Phases(config.phases) if config.phases else None
+        self._scalar = self._layout.sample_size == 1
         self._position_size = config.model.position_size(len(config.state))
         self._memories: dict[int, LinkMemory] = {}
         self._next_step = 0
         self._far: set[int] = set()
+        """The incarnations that were out of range in the last step."""
+        self._relink(0, [])
 
     def is_plain(self, contacts: list[Contact]) -> bool:
         """Say whether each sample counts once, and as it is."""
@@ -74,40 +102,76 @@ class Hearing:
     def hear(
         self, step: int, state: list[float], samples: list[Any], contacts: list[Contact]
     ) -> Heard:
-        layout, channel, phase = self._layout, self._channel, self.phases.at(step)
-        size, heard, listeners = layout.state_size, Heard([], [], [], [], [], 0), 0
-        memories = self._memories if step == self._next_step else {}
-        self._memories, self._next_step, self._far = {}, step + 1, set()
-        for sample, (sender, incarnation, weights, sends) in zip(samples, contacts, strict=True):
-            numbers = sample if isinstance(sample, list) else [sample]
-            message, reach = (step, numbers[:size]), channel and channel.of(sender).range
-            near = not reach or in_range(self._distance(state, numbers), reach)
-            listeners += near and in_phase(weights.heard, phase) > 0
-            if not near:
-                self._far.add(incarnation)
-            if sends:
-                message = int(numbers[layout.sample_size]), numbers[layout.sample_size + 1 :]
-                if message[0] < 0:
-                    continue  # it has sent nothing yet
-            if channel:
-                memory = self._memories[incarnation] = memories.get(incarnation) or LinkMemory(
-                    channel.of(sender), stream(channel.seed, self._id, sender), message
-                )
-                message = memory.deliver(step, message)
-            if near and (weight := in_phase(weights.hears, phase)):
-                heard.ids.append(sender)
-                heard.sent_steps.append(message[0])
-                heard.messages.append(message[1])
-                heard.weights.append(weight)
-                heard.degrees.extend(numbers[size : size + layout.has_degree])
-        return heard._replace(listeners=listeners)
+        if contacts != self._contacts or step != self._next_step:
+            self._relink(step, contacts)
+        self._next_step = step + 1
+        if self._scalar:
+            samples = [sample if isinstance(sample, list) else [sample] for sample in samples]
+        phase = self._phases.at(step) if self._phases else 0
+        if (sources := self._by_phase.get(phase)) is None:
+            sources = self._by_phase[phase] = _sources(phase, contacts)
+        heard = Heard(sources, samples, [step] * len(samples), [])
+        if self._composite:
+            self._unpack(heard)
+        if self._channel:
+            self._pass_channel(self._channel, step, heard)
+        if self._reaches:
+            self._far = self._out_of_range(state, samples)
+        if self._far or -1 in heard.sent_steps:
+            heard.sources = _sources(phase, contacts, self._far, heard.sent_steps)
+        if len(places := heard.sources.places) < len(samples):
+            heard.messages = [heard.messages[i] for i in places]
+            heard.sent_steps = [heard.sent_steps[i] for i in places]
+            heard.degrees = heard.degrees and [heard.degrees[i] for i in places]
+        return heard
 
     def listeners(self, step: int, contacts: list[Contact]) -> int:
         """Count who will hear this step's message. Who is in range is known from the last step."""
-        near = (contact for contact in contacts if contact.incarnation not in self._far)
-        return sum(in_phase(contact.weights.heard, self.phases.at(step)) > 0 for contact in near)
+        phase = self._phases.at(step) if self._phases else 0
+        if contacts == self._contacts and not self._far and phase in self._by_phase:
+            return self._by_phase[phase].listeners
+        return _sources(phase, contacts, self._far).listeners
 
-    def _distance(self, state: list[float], sample: list[float]) -> float:
-        """Return the square of the distance to a sample's sender."""
-        other = sample[self._layout.sampled_position][: self._position_size]
-        return sum((a - b) * (a - b) for a, b in zip(state, other, strict=False))
+    def _relink(self, step: int, contacts: list[Contact]) -> None:
+        """Work out what stays the same for as long as the contacts do."""
+        layout, channel = self._layout, self._channel
+        self._contacts, self._far = contacts, set()
+        self._by_phase: dict[int, Sources] = {}
+        self._composite = layout.sample_size > layout.state_size or any(c.sends for c in contacts)
+        ranges = (channel and channel.of(contact.id).range for contact in contacts)
+        self._reaches = [(i, reach) for i, reach in enumerate(ranges) if reach]
+        kept = {contact.incarnation for contact in contacts if step == self._next_step}
+        self._memories = {key: memory for key, memory in self._memories.items() if key in kept}
+
+    def _unpack(self, heard: Heard) -> None:
+        """Part each sample into its message and what travels with that, as `Layout` says."""
+        layout, samples, heard.messages = self._layout, heard.messages, []
+        size, end = layout.state_size, layout.sample_size
+        for i, numbers in enumerate(samples):
+            if self._contacts[i].sends:
+                heard.sent_steps[i] = max(-1, int(numbers[end]))
+                heard.messages.append(numbers[end + 1 :])
+            else:
+                heard.messages.append(numbers[:size])
+            if layout.has_degree:
+                heard.degrees.append(numbers[size])
+
+    def _pass_channel(self, channel: Channel, step: int, heard: Heard) -> None:
+        sent_steps, messages = heard.sent_steps, heard.messages.copy()
+        for i, (sender, incarnation, _, _) in enumerate(self._contacts):
+            if sent_steps[i] < 0:
+                continue
+            message = sent_steps[i], messages[i]
+            if (memory := self._memories.get(incarnation)) is None:
+                key = stream(channel.seed, self._id, sender)
+                memory = self._memories[incarnation] = LinkMemory(channel.of(sender), key, message)
+            sent_steps[i], messages[i] = memory.deliver(step, message)
+        heard.messages = messages
+
+    def _out_of_range(self, state: list[float], samples: list[Any]) -> set[int]:
+        where, far = self._layout.sampled_position, set()
+        for i, reach in self._reaches:
+            pairs = zip(state, samples[i][where][: self._position_size], strict=False)
+            if not in_range(sum((a - b) * (a - b) for a, b in pairs), reach):
+                far.add(self._contacts[i].incarnation)
+        return far

@@ -6,7 +6,7 @@ from lqmesh_agent.arrays import Floats
 from lqmesh_agent.model import Model
 
 
-def on_path(model: Model, times: Floats) -> Floats:
+def on_path(model: Model, times: Floats | float) -> Floats:
     """Return a leader's state at each model time: straight between waypoints, still beyond them.
 
     On the way to or from a waypoint that has positions only, the velocities are the path's.

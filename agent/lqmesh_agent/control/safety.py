@@ -5,12 +5,14 @@ bisector, by half the safe distance. A cell is convex, so the distance holds bet
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control.closed_loop import closed_loop_of
 from lqmesh_agent.model import Model
 
 RECENT_STEPS = 100
@@ -18,6 +20,8 @@ RECENT_STEPS = 100
 _UP = np.array([0.1, 0.2, 1.0]) / math.sqrt(1.05)
 """The axis of the right turn in space. It is askew, so that vertical motion turns too."""
 _ROUND_OFF = 1e-9
+_SLACK = 1e-13
+"""How far an input may pass a wall, as a part of the input that was asked for."""
 
 
 def has_stopped(kind: str, cause: str | None) -> bool:
@@ -25,24 +29,40 @@ def has_stopped(kind: str, cause: str | None) -> bool:
     return (kind, cause) == ("evicted", "closed") or cause in ("stopped", "finished", "halted")
 
 
+class Cells(NamedTuple):
+    """For each agent, the points x with normals·(x − origin) ≤ bounds, as arrays [agent, ...]."""
+
+    rows: dict[str, int]
+    origins: Floats
+    normals: Floats
+    bounds: Floats
+    stuck: np.ndarray
+    """Whether the agent must stand still."""
+
+
 class Guard:
+    """The stage of one agent, or of all the agents of a simulation, since those know the same.
+
+    An agent's numbers do not depend on how many others are worked out with it, down to the last
+    bit. A crowd would magnify any difference between a run and its simulation.
+    """
+
     def __init__(self, model: Model, period: float) -> None:
         self._model, self._period = model, period
-        self._seen: dict[str, tuple[int, Floats]] = {}
-        """Each other agent's newest position that came on time, and its step."""
+        self._seen: dict[str, tuple[int, list[float]]] = {}
+        """Each agent's newest position that came on time, and its step."""
         self._late: dict[str, int] = {}
         self._stopped: dict[str, int] = {}
         self._gone: set[str] = set()
-        self._cell: tuple[Floats, Floats, Floats] | None = None
-        """The points x with normals·(x − origin) ≤ bounds. None while the agent must stand still."""
-        self._step, self._blocked_step = 0, -math.inf
+        self._step = 0
+        self._blocked: dict[str, int] = {}
+        """The last step in which its cell held each agent back."""
 
-    @property
-    def blocked(self) -> bool:
-        return self._step - self._blocked_step < RECENT_STEPS
+    def has_blocked(self, name: str) -> bool:
+        return self._step - self._blocked.get(name, -math.inf) < RECENT_STEPS
 
     def note(self, step: int, kind: str, detail: dict[str, Any]) -> None:
-        """Take one of the agent's events, or that a neighbor's sample is "late"."""
+        """Take an event, or that a neighbor's sample is "late"."""
         if kind == "late":
             self._late[detail["peer"]] = step
         elif kind == "unlinked" and detail["cause"] == "left":
@@ -50,95 +70,135 @@ class Guard:
         elif kind in ("evicted", "unlinked") and has_stopped(kind, detail["cause"]):
             self._stopped.setdefault(detail["peer"], step)
 
-    def look(self, step: int, x: Floats, positions: dict[str, Floats]) -> None:
-        """Work out this period's cell from the other agents' samples."""
-        self._step, self._cell = step, None
+    def look(self, step: int, positions: dict[str, list[float]], own: list[str]) -> None:
+        """Work out this period's cells of the agents `own`, from all the sampled positions."""
+        self._step, model = step, self._model
         for name, position in positions.items():
             if self._late.get(name) != step:
                 self._seen[name] = step, position
                 self._stopped.pop(name, None)
                 self._gone.discard(name)
-        if len(self._seen.keys() | self._gone) < self._model.watched:
-            return
-        live, normals, bounds = [], [np.empty((0, len(x)))], [np.empty(0)]
-        for name in sorted(self._seen.keys() - self._gone):
-            seen_step, position = self._seen[name]
-            if seen_step == step:
-                live.append(position - x)
-                continue
-            if name not in self._stopped:
-                return  # the other may be anywhere by now
-            periods = self._stopped[name] - seen_step + 1
-            walls = self._obstacle(position - x, periods * self._period * self._model.safe_speed)
-            if walls is None:
-                return
-            normals.append(walls[0])
-            bounds.append(walls[1])
-        if live:
-            distances = np.linalg.norm(live, axis=1)
-            if not distances.all():
-                return
-            normals.append(np.array(live) / distances[:, None])
-            bounds.append((distances - self._model.safe_distance) / 2)
-        self._cell = x, np.vstack(normals), np.concatenate(bounds)
+        names = sorted(self._seen.keys() - self._gone)
+        places = np.array([self._seen[name][1] for name in names])
+        doubts = np.array([self._doubt(name) for name in names])
+        itself = [names.index(name) for name in own]
+        toward = places - places[itself, None]
+        distances = _length(toward)
+        distances[np.arange(len(own)), itself] = np.inf
+        stuck = (distances <= doubts).any(axis=1) | np.isnan(doubts).any()
+        stuck |= len(self._seen.keys() | self._gone) <= model.watched
+        normals = toward / np.where(distances > 0, distances, 1)[..., None]
+        gaps = distances - model.safe_distance - doubts
+        bounds = np.where(doubts > 0, gaps, gaps / 2)  # a live agent takes half of each gap
+        close = (doubts > 0) & (gaps < -_ROUND_OFF * distances) & ~stuck[:, None]
+        for other in np.flatnonzero(close.any(axis=0)):
+            cones = np.zeros((len(own), 2 * places.shape[1] - 2, places.shape[1]))
+            for i in np.flatnonzero(close[:, other]):
+                cones[i] = _away_from(normals[i, other], doubts[other] / distances[i, other])
+                bounds[i, other] = np.inf
+            normals = np.concatenate([normals, cones], axis=1)
+            bounds = np.hstack([bounds, np.where(cones.any(axis=-1), 0, np.inf)])
+        rows = {name: i for i, name in enumerate(own)}
+        self._cells = Cells(rows, places[itself], normals, bounds, stuck)
 
-    def _obstacle(self, toward: Floats, doubt: float) -> tuple[Floats, Floats] | None:
-        """Return the cell's walls against an agent that stopped within `doubt` of its last sample."""
-        distance = float(np.linalg.norm(toward))
-        gap = distance - self._model.safe_distance - doubt
-        if gap >= -_ROUND_OFF * distance:
-            return toward[None] / distance, np.array([gap])
-        if distance <= doubt:
-            return None
-        # This near, allow only the directions that lead away from every place where it may be.
-        sides = np.linalg.svd(toward[None])[2][1:]
-        corners = sides if len(sides) == 1 else np.array([sides[0] + sides[1], sides[0] - sides[1]])
-        spread = math.tan(math.asin(doubt / distance))
-        normals = toward / distance + spread * np.vstack([corners, -corners])
-        return normals / np.linalg.norm(normals, axis=1)[:, None], np.zeros(len(normals))
+    def _doubt(self, name: str) -> float:
+        """Return how far an agent may be from where it was seen, or NaN if it may be anywhere."""
+        if (seen_step := self._seen[name][0]) == self._step:
+            return 0.0
+        periods = self._stopped.get(name, math.nan) - seen_step + 1
+        return periods * self._period * self._model.safe_speed
 
-    def steer(self, x: Floats, demand: Floats, horizon_s: float) -> Floats:
-        """Return the safe input near a demand. An input u leads straight to x + horizon·u at most."""
-        if self._cell is None:
-            self._blocked_step = self._step
-            return np.zeros_like(demand)
-        origin, normals, bounds = self._cell
-        bounds = np.maximum(bounds - normals @ (x - origin), 0) / horizon_s
-        wanted = self._shortened(demand)
-        if (normals @ wanted <= bounds).all():
-            return wanted
-        # The more of its way is blocked, the further the agent turns right, up to a right angle.
-        lost = 1 - _nearest(wanted, normals, bounds) @ wanted / (wanted @ wanted or math.inf)
-        if lost > 0.1:
-            self._blocked_step = self._step
-        right = np.array([wanted[1], -wanted[0]]) if len(x) == 2 else np.cross(wanted, _UP)
-        turned = math.cos(lost * math.pi / 2) * wanted + math.sin(lost * math.pi / 2) * right
-        return self._shortened(_nearest(turned, normals, bounds))
+    def references(self, model: Model, names: list[str], wishes: Any) -> list[list[float]]:
+        """Return the safe references near those that the laws of some like agents have chosen."""
+        loop, cells, wished = closed_loop_of(model), self._cells, np.array(wishes)
+        x = cells.origins[[cells.rows[name] for name in names]]
+        demand = loop.demand(x, wished)
+        safe = self.steer(model, names, x, demand, 1 / loop.pace if loop.pace else self._period)
+        unchanged = (safe == demand).all(axis=1, keepdims=True)
+        return list(np.where(unchanged, wished, loop.reference_for(x, safe)).tolist())
 
-    def _shortened(self, u: Floats) -> Floats:
-        """Scale an input into its limits. Clipping each coordinate would bend the path."""
-        model, speed = self._model, math.hypot(*u)
-        excess = speed / model.safe_speed
-        if model.input_limit:
-            sizes = speed if model.kind == "unicycle" else np.abs(u)
-            excess = max(excess, float(np.max(sizes / np.array(model.input_limit))))
-        return u / excess if excess > 1 else u
+    def steer(
+        self, model: Model, names: list[str], x: ArrayLike, demand: ArrayLike, horizon_s: float
+    ) -> Floats:
+        """Return the safe inputs near the demands. An input u leads to x + horizon·u at most."""
+        cells = self._cells
+        rows = [cells.rows[name] for name in names]
+        normals, stuck = cells.normals[rows], cells.stuck[rows]
+        room = cells.bounds[rows] - _along(normals, np.asarray(x) - cells.origins[rows])
+        bounds, safe = np.maximum(room, 0) / horizon_s, _shortened(model, np.asarray(demand))
+        lost = stuck.astype(float)
+        if (held := (_along(normals, safe) > bounds).any(axis=1) & ~stuck).any():
+            detour, lost[held] = _detour(safe[held], normals[held], bounds[held])
+            safe[held] = _shortened(model, detour)
+        safe[stuck] = 0
+        self._blocked.update((names[i], self._step) for i in np.flatnonzero(lost > 0.1))
+        return safe
 
 
-def _nearest(point: Floats, normals: Floats, bounds: Floats) -> Floats:
-    """Return the nearest point with normals·v ≤ bounds, by Lawson and Hanson's least-distance method."""
-    scale = math.hypot(*point)
-    # The origin is allowed, so the answer is no longer than the point, and far walls play no part.
-    near = bounds < scale
-    normals, bounds = normals[near], bounds[near] / (scale or 1.0)
-    if not near.any():
-        return point
-    matrix = np.vstack([-normals.T, normals @ point / scale - bounds])
+def _length(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt((vectors * vectors).sum(axis=-1)))
+
+
+def _along(normals: Floats, vectors: Floats) -> Floats:
+    """Return each wall's normal times its agent's vector. A matrix product's rounding would vary."""
+    return np.asarray((normals * vectors[:, None]).sum(axis=-1))
+
+
+def _away_from(direction: Floats, sine: float) -> Floats:
+    """Return walls that allow only the ways out from every place where a near obstacle may be."""
+    sides = np.linalg.svd(direction[None])[2][1:]
+    corners = sides if len(sides) == 1 else np.array([sides[0] + sides[1], sides[0] - sides[1]])
+    normals = direction + math.tan(math.asin(sine)) * np.vstack([corners, -corners])
+    return np.asarray(normals / _length(normals)[:, None])
+
+
+def _shortened(model: Model, inputs: Floats) -> Floats:
+    """Scale inputs into their limits. Clipping each coordinate would bend the path."""
+    speeds = _length(inputs)[:, None]
+    excess = np.maximum(speeds / model.safe_speed, 1)
+    if model.input_limit:
+        sizes = speeds if model.kind == "unicycle" else np.abs(inputs)
+        excess = np.maximum(excess, (sizes / model.input_limit).max(axis=1, keepdims=True))
+    return np.asarray(inputs / excess)
+
+
+def _detour(wanted: Floats, normals: Floats, bounds: Floats) -> tuple[Floats, Floats]:
+    """Return allowed inputs, and the part of each agent's way that is blocked.
+
+    The more of its way is blocked, the further an agent turns right, up to a right angle.
+    """
+    squares = (wanted * wanted).sum(axis=1)
+    kept = (_nearest(wanted, normals, bounds) * wanted).sum(axis=1)
+    lost = 1 - kept / np.where(squares > 0, squares, np.inf)
+    right = wanted[:, ::-1] * [1, -1] if wanted.shape[1] == 2 else np.cross(wanted, _UP)
+    turns = np.array([(math.cos(a), math.sin(a)) for a in (lost * math.pi / 2).tolist()])
+    return _nearest(turns[:, :1] * wanted + turns[:, 1:] * right, normals, bounds), lost
+
+
+def _nearest(points: Floats, normals: Floats, bounds: Floats) -> Floats:
+    """Return for each agent the nearest point with normals·v ≤ bounds."""
+    # Mostly that lies on the one wall which is passed furthest, and needs no solver.
+    excess, scales = _along(normals, points) - bounds, _length(points)
+    worst = np.arange(len(points)), excess.argmax(axis=1)
+    found: Floats = points - np.maximum(excess[worst], 0)[:, None] * normals[worst]
+    outside = (_along(normals, found) > bounds + _SLACK * scales[:, None]).any(axis=1)
+    for i in np.flatnonzero(outside & (bounds < scales[:, None]).any(axis=1)):
+        # The origin is allowed, so the answer is no longer than the point: far walls play no part.
+        near, scale = bounds[i] < scales[i], scales[i]
+        found[i] = scale * _least_distance(
+            points[i] / scale, normals[i, near], bounds[i, near] / scale
+        )
+    return found
+
+
+def _least_distance(point: Floats, normals: Floats, bounds: Floats) -> Floats:
+    """Return the nearest point with normals·v ≤ bounds, by Lawson and Hanson's method."""
+    matrix = np.vstack([-normals.T, normals @ point - bounds])
     target = np.eye(len(matrix))[-1]
     try:
         residual = matrix @ nnls(matrix, target, maxiter=100 + 30 * len(bounds))[0] - target
     except (RuntimeError, ValueError):
         return np.zeros_like(point)
-    found: Floats = point / scale - residual[:-1] / residual[-1]
+    found: Floats = point - residual[:-1] / residual[-1]
     # Safety must not rest on the solver.
-    return found * scale if (normals @ found <= bounds + 1e-13).all() else np.zeros_like(point)
+    return found if (normals @ found <= bounds + _SLACK).all() else np.zeros_like(point)

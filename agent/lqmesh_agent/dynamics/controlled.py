@@ -2,138 +2,150 @@
 
     send → channel → weights → law → safety → plant → row
 
-`sample` and `send` are the first. `_reference` runs the next four. A subclass moves the plant, and the
-protocol records the row from `state`, the reference and `extras`.
+`sample` and `send` are the first, and `choose` runs the next three. A subclass moves the plant in
+`follow`, and the protocol records the row from `state`, the reference and `extras`.
+
+All of it is in floats, since numpy is slower on vectors this short. Whatever needs numpy is
+imported only by the agents that use it.
 """
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from operator import sub
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
-from lqmesh_agent.arrays import Floats, plain
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import laws
-from lqmesh_agent.control.closed_loop import limited
-from lqmesh_agent.control.hearing import Contact, Heard, Hearing
-from lqmesh_agent.control.paths import on_path
+from lqmesh_agent.control.hearing import NOTHING_HEARD, Contact, Hearing
 from lqmesh_agent.dynamics.interface import Dynamics
-from lqmesh_agent.model import State
+from lqmesh_agent.dynamics.motion import limited
+from lqmesh_agent.model import Model, State
 from lqmesh_agent.plugins import code
 
 if TYPE_CHECKING:
     from lqmesh_agent.control.safety import Guard
+    from lqmesh_agent.control.user_law import UserLaw
+
+
+def _law_of(config: AgentConfig) -> laws.BuiltInLaw:
+    if not config.model.has_own_law:
+        return laws.BuiltInLaw(config.model)
+    from lqmesh_agent.control import user_law
+
+    return user_law.UserLaw(config)
 
 
 class ControlledDynamics(Dynamics):
     def __init__(self, config: AgentConfig) -> None:
         code.provide(config.code)
-        self._law = (
-            laws.UserLaw(config) if config.model.has_own_law else laws.BuiltInLaw(config.model)
-        )
-        self.model = model = self._law.model
-        state, config = config.state, replace(config, model=model)
-        self.input_size = model.input_size(len(state))
-        self.heading = np.array(model.heading)
-        self.set_state(np.array(state))
-        self.layout = config.layout
-        self.sends, self.logs, self.extra_size = model.sends, self._law.logs, self.layout.extra_size
-        self._hearing = Hearing(config)
-        self._heard = Heard([], [], [], [], [], 0)
+        self._law = _law_of(config)
+        self._id, self._period = config.id, config.timing.period
+        self._set_model(model := self._law.model)
+        config = replace(config, model=model)
+        self.input_size = model.input_size(len(config.state))
+        self.heading = model.heading
+        self.set_state(list(config.state))
+        self.layout = layout = config.layout
+        self.sends, self.logs, self.extra_size = model.sends, self._law.logs, layout.extra_size
+        self._hearing, self._heard = Hearing(config), NOTHING_HEARD
         self._message = [-1.0]
         """The step that sent the law's newest message, and then that message."""
-        self._offset = np.array(model.offset or (0.0,) * len(state))
-        self._period = config.timing.period
         self._step = self._degree = 0
         self._previous_degree: int | None = None
-        self._guard: Guard | None = None
+        self.guard: Guard | None = None
         if model.safe_distance and not model.waypoints:
-            from lqmesh_agent.control import safety  # it loads scipy
+            from lqmesh_agent.control import safety
 
-            self._guard = safety.Guard(model, self._period)
+            self.guard = safety.Guard(model, self._period)
 
-    def set_state(self, x: Floats) -> None:
-        self.x, self.state = x, plain(x)
+    def _set_model(self, model: Model) -> None:
+        laws.gains_of(model)  # this refuses a model that has no gain
+        self.model = self._law.model = model
+
+    def set_state(self, x: list[float]) -> None:
+        self.x, self.state = x, x[0] if len(x) == 1 else x
 
     def sample(self, step: int, degree: int) -> State:
+        x, offset, layout = self.x, self.model.offset, self.layout
         # A link may yet be evicted at this boundary, so the agent publishes the last step's
         # degree, which both ends of each link can rely on.
         self._degree = degree if self._previous_degree is None else self._previous_degree
         self._step = step
-        self._set_extras()
-        aligned = (self.x - self._offset).tolist()
-        numbers = self.layout.sample(aligned, float(self._degree), self.x.tolist())
+        self._aligned = numbers = list(map(sub, x, offset)) if offset else x
+        if self.extra_size:
+            self._set_extras()
+        if layout.has_degree or layout.has_position:
+            numbers = layout.sample(numbers, float(self._degree), x)
         return numbers[0] if len(numbers) == 1 else numbers
 
     def count_listeners(self, contacts: list[Contact]) -> int:
         return self._hearing.listeners(self._step, contacts)
 
     def send(self, sample: State, listeners: int) -> tuple[list[float], list[float] | None]:
-        assert isinstance(self._law, laws.UserLaw)
-        message = self._law.send(self._boundary(self._heard._replace(listeners=listeners)))
-        if message is not None:
+        law = cast("UserLaw", self._law)
+        if (message := law.send(self._step, self._aligned, self._heard, listeners)) is not None:
             self._message = [float(self._step), *message]
         return (sample if isinstance(sample, list) else [sample]) + self._message, message
 
-    def _reference(self, samples: list[Any], contacts: list[Contact]) -> Floats:
-        """Return the reference to record. An agent whose law gives its input records its state."""
-        self._previous_degree = len(samples)
-        self._heard = self._hearing.hear(self._step, self.x.tolist(), samples, contacts)
-        if self.model.observed:
+    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
+        reference = self.choose(samples, contacts)
+        if self.guard:
+            reference = self._guarded(self.guard, reference, samples, contacts)
+        recorded = self.follow(reference)
+        return recorded[0] if len(recorded) == 1 else recorded
+
+    def choose(self, samples: list[Any], contacts: list[Contact]) -> list[float]:
+        """Return the law's reference. For a law that gives the input, that stands in its place."""
+        step, model, self._previous_degree = self._step, self.model, len(samples)
+        self._heard = heard = self._hearing.hear(step, self.x, samples, contacts)
+        if model.observed:
             return self.x
-        if self.model.waypoints:
-            return on_path(self.model, np.array((self._step + 1) * self._period))
-        reference = self._law.reference(self._boundary(self._heard))
-        if self._guard:
-            reference = self._guarded(self._guard, reference, samples, contacts)
-        if self.model.law_form != "control":
-            return reference
-        self._input = limited(self.model, reference)
-        self._set_extras(self._input)
-        return self.x
+        if model.waypoints:
+            return self._on_path(step + 1)
+        return self._law.reference(step, self.x, self._aligned, heard, self._degree)
+
+    def follow(self, reference: list[float]) -> list[float]:
+        """Move the plant through the period, and return the reference to record."""
+        raise NotImplementedError
+
+    def _on_path(self, step: int) -> list[float]:
+        from lqmesh_agent.control.paths import on_path
+
+        return list(on_path(self.model, step * self._period).tolist())
 
     def _guarded(
-        self, guard: "Guard", reference: Floats, samples: list[Any], contacts: list[Contact]
-    ) -> Floats:
+        self, guard: "Guard", reference: list[float], samples: list[Any], contacts: list[Contact]
+    ) -> list[float]:
         where = self.layout.sampled_position
-        positions = {c.id: np.array(s[where]) for s, c in zip(samples, contacts, strict=True)}
-        guard.look(self._step, self.x, positions)
+        positions = {c.id: sample[where] for sample, c in zip(samples, contacts, strict=True)}
+        guard.look(self._step, positions | {self._id: self.x}, [self._id])
         if self.model.has_inner_law:
             return reference  # each of its inputs is guarded instead
-        loop = self._law.loop
-        demand = loop.demand(self.x, reference)
-        safe = guard.steer(self.x, demand, 1 / loop.pace if loop.pace else self._period)
-        return reference if safe is demand else loop.reference_for(self.x, safe)
+        return guard.references(self.model, [self._id], [reference])[0]
 
-    def _input_at(self, x: Floats, reference: Floats, tick_s: float) -> Floats:
-        """Return the input to hold for one tick of the inner loop."""
-        u = self._law.input(x, reference)
-        return self._guard.steer(x, u, tick_s) if self._guard and self.model.has_inner_law else u
+    def _inner_input(self, x: list[float], held: list[float], tick_s: float) -> list[float]:
+        """Return the input to hold for one tick of a law's inner loop."""
+        model, law = self.model, cast("UserLaw", self._law)
+        u = limited(model, law.input(list(map(sub, x, model.offset)) if model.offset else x, held))
+        return (
+            self.guard.steer(model, [self._id], [x], [u], tick_s)[0].tolist() if self.guard else u
+        )
 
     def note(self, step: int, kind: str, detail: dict[str, Any]) -> None:
-        if self._guard:
-            self._guard.note(step, kind, detail)
+        if self.guard:
+            self.guard.note(step, kind, detail)
 
     @property
     def blocked(self) -> bool:
-        return bool(self._guard and self._guard.blocked)
-
-    def _target(self, reference: Floats) -> Floats:
-        """Return what the closed loop takes: the reference, or the input that is held."""
-        return self._input if self.model.law_form == "control" else reference
-
-    def _boundary(self, heard: Heard) -> laws.Boundary:
-        return laws.Boundary(self._step, self.x, self.x - self._offset, heard, self._degree)
+        return bool(self.guard and self.guard.has_blocked(self._id))
 
     def tune(self, weights: dict[str, Any]) -> None:
-        self._law.set_model(self.model.tuned(weights))
-        self.model = self._law.model
+        self._set_model(self.model.tuned(weights))
 
     def describe(self) -> dict[str, Any]:
         return laws.describe(self.model)
 
-    def _set_extras(self, u: Floats | None = None) -> None:
+    def _set_extras(self, u: list[float] | None = None) -> None:
         """Set the row's extras, with the input at the boundary once that is known."""
-        inputs = [math.nan] * self.input_size if u is None else u.tolist()
-        self.extras = self.layout.extras(inputs, float(self.heading), float(self._degree))
+        inputs = u or [math.nan] * self.input_size
+        self.extras = self.layout.extras(inputs, self.heading, float(self._degree))

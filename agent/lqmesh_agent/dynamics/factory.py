@@ -26,11 +26,16 @@ def modules_for(config: AgentConfig) -> list[str]:
     model = config.model
     if _is_papers(config):
         return []
-    needs_scipy = model.kind == "linear" or model.has_own_law
-    clipped = model.kind == "linear" and bool(model.input_limit)
-    return [
-        "lqmesh_agent.dynamics.hardware",
-        *["lqmesh_agent.control.riccati"] * needs_scipy,
-        *["scipy.integrate"] * clipped,
-        *["lqmesh_agent.control.safety"] * bool(model.safe_distance),
-    ]
+    linear = model.kind == "linear"
+    needed = {
+        "lqmesh_agent.dynamics.simulated": True,
+        "lqmesh_agent.dynamics.hardware": model.driver,
+        "lqmesh_agent.control.paths": model.waypoints,
+        "lqmesh_agent.control.user_law": model.has_own_law,
+        "lqmesh_agent.control.safety": model.safe_distance,
+        "lqmesh_agent.control.closed_loop": linear,
+        "lqmesh_agent.control.riccati": linear,
+        "numpy.random": model.has_own_law,
+        "scipy.integrate": linear and model.input_limit,
+    }
+    return [module for module, reason in needed.items() if reason]

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lqmesh_agent.arrays import Floats, plain
+from lqmesh_agent.arrays import Floats
 from lqmesh_agent.config import DRIVER_START_S, AgentConfig
-from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.control.closed_loop import closed_loop_of
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.errors import InputError, PlantFailure
 from lqmesh_agent.log import log
-from lqmesh_agent.model import State
+from lqmesh_agent.model import Model, State
 from lqmesh_agent.plugins import loader
-from lqmesh_agent.plugins.calls import as_vector, explain
+from lqmesh_agent.plugins.calls import as_numbers, explain
 from lqmesh_agent.plugins.interfaces import Plant
 
 
@@ -33,39 +33,38 @@ class MeasuredDynamics(ControlledDynamics):
         self._fed_s = monotonic()
         self._failure: str | None = None
 
+    def _set_model(self, model: Model) -> None:
+        super()._set_model(model)
+        self._loop = None if model.has_inner_law else closed_loop_of(model)
+
     def feed(self, measured: Any) -> Floats | None:
         """Take a measurement, and return the input for it once there is a reference."""
-        self._latest = x = as_vector(measured, len(self.x), "the state")
-        self._fed_s, tracked = monotonic(), self._tracked
+        self._latest = x = as_numbers(measured, len(self.x), "the state")
+        self._fed_s, tracked, loop = monotonic(), self._tracked, self._loop
         if tracked is None:
             return None
-        reference = self._moved(tracked[0], (self._fed_s - tracked[1]) * self._speed)
-        # The next tick may come late, so a guarded input must be safe for a whole period.
-        return self._input_at(x, reference, self._period)
-
-    def _moved(self, reference: Floats, after_s: float) -> Floats:
-        if self.model.has_inner_law:
-            return reference
-        moved: Floats = self._law.loop.reference_after(reference, np.array([after_s]))[0]
-        return moved
+        if loop is None:
+            # The next tick may come late, so a guarded input must be safe for a whole period.
+            return np.array(self._inner_input(x, tracked[0].tolist(), self._period))
+        after_s = np.array([(self._fed_s - tracked[1]) * self._speed])
+        return loop.input(np.array(x), loop.reference_after(tracked[0], after_s)[0])
 
     def sample(self, step: int, degree: int) -> State:
         self._sampled_s = self._fed_s
         self.set_state(self._latest)
         return super().sample(step, degree)
 
-    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
-        reference = self._reference(samples, contacts)
-        if not self.model.observed:
-            # A leader's reference is where its path will be at the end of the period.
-            target = self._moved(
-                self._target(reference), -self._period * bool(self.model.waypoints)
-            )
+    def follow(self, reference: list[float]) -> list[float]:
+        model, x, target = self.model, self.x, np.array(reference)
+        if not model.observed:
+            if loop := self._loop:  # a second call would upset an inner law that has a memory
+                # A leader's reference is where its path will be at the end of the period.
+                back_s = np.array([-self._period * bool(model.waypoints)])
+                target = loop.reference_after(target, back_s)[0]
+                self._set_extras(loop.input(np.array(x), target).tolist())
             self._tracked = target, self._sampled_s
-            if not self.model.has_inner_law:  # a second call would upset a law that has a memory
-                self._set_extras(self._law.input(self.x, target))
         self.set_state(self._latest)
-        return plain(reference)
+        return x if model.law_form == "control" else reference
 
     def failure(self, now_s: float) -> str | None:
         timeout_s = self.model.timeout
@@ -83,7 +82,7 @@ class HardwareDynamics(MeasuredDynamics):
         self._tick_s = 1 / (config.model.rate * (config.timing.speed or 1.0))
         self._plant: Plant | None = None
         self._started, self._stopping = threading.Event(), threading.Event()
-        self._loop = _background(self._run)
+        self._thread = _background(self._run)
         if not self._started.wait(DRIVER_START_S):
             self._failure = f"its plant gave no first state within {DRIVER_START_S:g} s"
         if self._failure:
@@ -92,17 +91,16 @@ class HardwareDynamics(MeasuredDynamics):
         self.set_state(self._latest)
         if path := self.model.waypoints:
             # The scenario's state is only a placeholder, and the plant must not be driven there.
-            first = (path[0][0], *self.x.tolist())
-            self._law.set_model(replace(self.model, waypoints=(first, *path[1:])))
-            self.model = self._law.model
+            first = (path[0][0], *self.x)
+            self._set_model(replace(self.model, waypoints=(first, *path[1:])))
 
     def close(self) -> None:
         if self._stopping.is_set():
             return
         self._stopping.set()
         timeout_s = self.model.timeout
-        self._loop.join(max(0.0, self._fed_s + timeout_s - monotonic()))
-        if self._loop.is_alive():  # the thread is stuck in the driver, and cannot stop the plant
+        self._thread.join(max(0.0, self._fed_s + timeout_s - monotonic()))
+        if self._thread.is_alive():  # the thread is stuck in the driver, and cannot stop the plant
             _background(self._stop_plant).join(timeout_s)
 
     def _run(self) -> None:

@@ -4,10 +4,12 @@ from math import exp
 from typing import Any
 
 from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.control.averaging import mean, pull, sample_weights
+from lqmesh_agent.control.averaging import mean
 from lqmesh_agent.control.gain import tracking_gain
-from lqmesh_agent.control.hearing import Contact, Hearing, require_size
+from lqmesh_agent.control.hearing import Contact, Hearing
+from lqmesh_agent.control.laws import BuiltInLaw, describe
 from lqmesh_agent.dynamics.interface import Dynamics
+from lqmesh_agent.dynamics.motion import motion_of
 from lqmesh_agent.model import Model, State
 
 
@@ -19,8 +21,9 @@ class Integrator(Dynamics):
         self.extras = self.logs = None  # a class attribute is slower to look up
         self._period = config.timing.period
         self._hearing, self._step = Hearing(config), 0
-        self._plain: list[Contact] | None = None
-        """The last list of contacts that needed neither weights nor a channel."""
+        self._contacts: list[Contact] = []
+        self._plain = False
+        """Whether those contacts need neither weights nor a channel."""
         self._solve(config.model)
 
     def sample(self, step: int, degree: int) -> State:
@@ -30,7 +33,9 @@ class Integrator(Dynamics):
 
     def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
         state = self.state
-        if contacts is self._plain or self._is_plain(contacts):
+        if contacts is not self._contacts:
+            self._contacts, self._plain = contacts, self._hearing.is_plain(contacts)
+        if self._plain:
             samples.append(state)
             reference = mean(samples)
         else:
@@ -38,35 +43,35 @@ class Integrator(Dynamics):
         self.state = reference + self._decay * (state - reference)
         return reference
 
-    def _is_plain(self, contacts: list[Contact]) -> bool:
-        self._plain = contacts if self._hearing.is_plain(contacts) else None
-        return self._plain is not None
-
     def _weighted_mean(
-        self, state: list[float], samples: list[Any], contacts: list[Contact]
+        self, x: list[float], samples: list[Any], contacts: list[Contact]
     ) -> list[float]:
-        heard = require_size(self._hearing.hear(self._step, state, samples, contacts), len(state))
-        pulls = pull(state, heard.messages, sample_weights(self._model, heard.weights, 0, []))
-        return [x + own for x, own in zip(state, pulls, strict=True)]
+        heard = self._hearing.hear(self._step, x, samples, contacts)
+        return self._law.reference(self._step, x, x, heard, 0)
 
     def tune(self, weights: dict[str, Any]) -> None:
-        self._solve(self._model.tuned(weights))
+        self._solve(self._law.model.tuned(weights))
 
     def describe(self) -> dict[str, Any]:
-        return {"model": self._model.to_plain(), "gain": self._gain}
+        return describe(self._law.model)
 
     def _solve(self, model: Model) -> None:
-        self._model, self._gain = model, tracking_gain(model.q, model.r, model.alpha)
-        self._decay = exp(self._gain * self._period)
+        self._law = BuiltInLaw(model)
+        self._decay = exp(tracking_gain(model.q, model.r, model.alpha) * self._period)
 
 
 class VectorIntegrator(Integrator):
     """One integrator for each coordinate."""
 
+    def _solve(self, model: Model) -> None:
+        self._law, self._motion = BuiltInLaw(model), motion_of(model, self._period)
+
     def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
-        if contacts is self._plain or self._is_plain(contacts):
+        if contacts is not self._contacts:
+            self._contacts, self._plain = contacts, self._hearing.is_plain(contacts)
+        if self._plain:
             reference = [mean(column) for column in zip(self.state, *samples, strict=True)]
         else:
             reference = self._weighted_mean(self.state, samples, contacts)
-        self.state = [a + self._decay * (x - a) for x, a in zip(self.state, reference, strict=True)]
+        self.state = self._motion(self.state, reference)
         return reference

@@ -1,59 +1,57 @@
 """Every simulated agent but the paper's plain one: limits, offsets, leaders, plants and laws."""
 
 import math
-from typing import Any
 
-import numpy as np
-
-from lqmesh_agent.arrays import Floats, plain
-from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.control import closed_loop
-from lqmesh_agent.control.hearing import Contact
-from lqmesh_agent.control.paths import on_path, turned
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged
-from lqmesh_agent.model import State
+from lqmesh_agent.dynamics.motion import limited, motion_of, turned
+from lqmesh_agent.errors import PlantFailure
+from lqmesh_agent.model import Model, State
 
 
 class SimulatedDynamics(ControlledDynamics):
-    def __init__(self, config: AgentConfig) -> None:
-        super().__init__(config)
-        model, state, period = self.model, config.state, config.timing.period
-        self._substeps = max(1, math.ceil(round(period * model.rate, 9)))
-        if model.has_inner_law:
-            size, tick = len(state), np.array([period / self._substeps])
-            a, b = np.array(model.A or np.zeros((size, size))), np.array(model.B or np.eye(size))
-            (self._phi,), (self._psi,) = closed_loop.discretize(a, b, tick)
+    def _set_model(self, model: Model) -> None:
+        super()._set_model(model)
+        ticks = max(1, math.ceil(round(self._period * model.rate, 9)))
+        self._ticks = ticks if model.has_inner_law else 0
+        self._motion = motion_of(model, self._period / (self._ticks or 1))
 
     def sample(self, step: int, degree: int) -> State:
         if self.model.waypoints:
-            self.set_state(on_path(self.model, np.array(step * self._period)))
-        return super().sample(step, degree)
+            self.set_state(self._on_path(step))
+        return ControlledDynamics.sample(self, step, degree)
 
-    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
-        reference = self._reference(samples, contacts)
-        with np.errstate(all="ignore"):
-            if self.model.waypoints:
-                self._move_to(reference)
-            elif not self.model.has_inner_law:
-                period = np.array([self._period])
-                self._move_to(self._law.loop.move(self.x, self._target(reference), period)[0])
-            else:
-                self._follow_own_law(reference)
-        self.set_state(self.x)
-        return plain(reference)
+    def follow(self, reference: list[float]) -> list[float]:
+        model, x = self.model, self.x
+        if model.waypoints:
+            self._move_to(reference)
+        elif self._ticks:
+            self._follow_inner_law(reference)
+        elif model.law_form == "control":
+            self._set_extras(u := limited(model, reference))
+            self._move_to(self._motion(x, u))
+            return x  # such a law has no reference, so the state is recorded in its place
+        else:
+            self._move_to(self._motion(x, reference))
+        return reference
 
-    def _follow_own_law(self, reference: Floats) -> None:
+    def _follow_inner_law(self, held: list[float]) -> None:
         """Hold each input for one tick of the inner rate, as a real controller would."""
-        for substep in range(self._substeps):
-            u = self._input_at(self.x, reference, self._period / self._substeps)
-            if substep == 0:
-                self._set_extras(u)
-            self._move_to(self._phi @ self.x + self._psi @ u)
+        start = self.x
+        try:
+            for tick in range(self._ticks):
+                u = self._inner_input(self.x, held, self._period / self._ticks)
+                if tick == 0:
+                    self._set_extras(u)
+                self._move_to(self._motion(self.x, u))
+        except PlantFailure:
+            self.set_state(start)
+            raise
 
-    def _move_to(self, x: Floats) -> None:
-        if not (np.abs(x) < DIVERGENCE).all():
+    def _move_to(self, x: list[float]) -> None:
+        if not math.hypot(*x) < DIVERGENCE:
             raise Diverged
         if self.model.kind == "unicycle":
-            self.heading = turned(self.heading, x - self.x, self.model.look_ahead)
-        self.x = x
+            dx, dy = x[0] - self.x[0], x[1] - self.x[1]
+            self.heading = turned(self.heading, dx, dy, self.model.look_ahead)
+        self.set_state(x)

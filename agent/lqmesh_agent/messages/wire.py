@@ -312,10 +312,15 @@ def check_state(state: Any, size: int) -> None:
         if not -MAX_MAGNITUDE <= state <= MAX_MAGNITUDE:
             raise BadMessage("non_finite")
     elif type(state) is list and len(state) == size:
-        for value in state:
-            check_state(value, 1)
+        _check_numbers(state)
     else:
         raise BadMessage("malformed")
+
+
+def _check_numbers(values: list[Any]) -> None:
+    for value in values:
+        if type(value) is not float or not -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
+            check_state(value, 1)
 
 
 def check_sample(sample: Any, size: int, sender: Hello) -> None:
@@ -323,8 +328,7 @@ def check_sample(sample: Any, size: int, sender: Hello) -> None:
     if not sender.sends:
         check_state(sample, size)
     elif type(sample) is list and size < len(sample) <= size + 1 + MAX_STATE_SIZE:
-        for value in sample:
-            check_state(value, 1)
+        _check_numbers(sample)
         if not -1 <= sample[size] < 2**53:
             raise BadMessage("malformed")
     else:

@@ -1,6 +1,7 @@
 """Call the user's code with a deadline, and say where it went wrong."""
 
 import inspect
+import math
 import os
 import signal
 import sysconfig
@@ -12,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from lqmesh_agent.arrays import Floats
 
 TICK_S = 0.25
 _OURS = tuple(
@@ -45,16 +44,16 @@ def place_of(function: Any) -> str:
     return f" at {Path(found.co_filename).name}:{found.co_firstlineno}" if found else ""
 
 
-def as_vector(value: Any, size: int | None, what: str) -> Floats:
-    """Return what the user's code gave as a vector, or raise ValueError."""
+def as_numbers(value: Any, size: int | None, what: str) -> list[float]:
+    """Return what the user's code gave as a list, or raise ValueError."""
     if value is None:
         raise ValueError(f"{what} is None")
-    vector = np.array(value, dtype=float).ravel()
-    if size is not None and len(vector) != size:
-        raise ValueError(f"{what} has {len(vector)} number(s), but the scenario needs {size}")
-    if not np.abs(vector).max(initial=0) < 1e100:
-        raise ValueError(f"{what} is not finite: {vector.tolist()}")
-    return vector
+    numbers: list[float] = np.asarray(value, float).ravel().tolist()
+    if size is not None and len(numbers) != size:
+        raise ValueError(f"{what} has {len(numbers)} number(s), but the scenario needs {size}")
+    if not math.hypot(*numbers) < 1e100:
+        raise ValueError(f"{what} is not finite: {numbers}")
+    return numbers
 
 
 class _Watchdog:
@@ -62,13 +61,15 @@ class _Watchdog:
 
     def __init__(self) -> None:
         self._call: list[float] | None = None
-        self._pid = 0
+        self._watched: int | None = None
+        """The main thread's id, once this process has a thread that watches it."""
+        os.register_at_fork(after_in_child=lambda: setattr(self, "_watched", None))
 
-    def call(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        if threading.current_thread() is not threading.main_thread():
-            return function(*arguments)
-        if self._pid != os.getpid():
-            self._pid = os.getpid()
+    def call(self, seconds: float, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        if threading.get_ident() != self._watched:
+            if threading.current_thread() is not threading.main_thread():
+                return function(*arguments)
+            self._watched = threading.get_ident()
             signal.signal(signal.SIGVTALRM, self._interrupt)
             threading.Thread(target=self._watch, daemon=True).start()
         self._call = [0.0, seconds]

@@ -58,7 +58,7 @@ class Goal:
             result = (
                 math.nan
                 if self.error
-                else calls.call(Model.law_timeout, self._function, step * self._period, by_id)
+                else calls.call(Model.law_timeout, self._function, (step * self._period, by_id))
             )
             return abs(float(np.asarray(result).item()))
         except calls.FAULTS as error:

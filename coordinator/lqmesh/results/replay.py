@@ -94,7 +94,7 @@ class Replay:
                 dynamics.tune({k: v for k, v in event.detail["model"].items() if k in WEIGHTS})
         for arc in (arc for arc in own if heard.source_rows[i, arc] != row):
             dynamics.note(step, "late", {"peer": window.agents[heard.segment.arcs.sources[arc]].id})
-        dynamics.set_state(window.states[row, column].copy())
+        dynamics.set_state(window.states[row, column].tolist())
         sample = dynamics.sample(step, len(own))
         if dynamics.sends and call:
             message = dynamics.send(sample, call[0])[1]

@@ -28,6 +28,8 @@ class SimulationRecorder:
         self._stepper = stepper
         self._writer = Writer(path)
         self._rows: list[StepRows] = []
+        self._notes: list[tuple[int, LawNotes]] = []
+        stepper.individuals.notes = self._notes
         self._first_step = 0
         about = {model: describe(model) for model in set(stepper.models)}
         self._writer.add_agents(
@@ -44,9 +46,10 @@ class SimulationRecorder:
     def event(self, step: int, life: int, kind: str, **detail: Any) -> None:
         self._writer.add_event(step, life + 1, kind, detail)
 
-    def add(self, rows: StepRows, notes: list[tuple[int, LawNotes]]) -> None:
-        for life, own in notes:
+    def add(self, rows: StepRows) -> None:
+        for life, own in self._notes:
             self._writer.add_law_notes(life + 1, own)
+        self._notes.clear()
         self._rows.append(rows)
         if len(self._rows) >= min(MAX_BLOCK_ROWS // 2, BUFFERED_VALUES // rows.states.size):
             self.flush()

@@ -116,8 +116,7 @@ class Simulation:
             if self._scenario.safety:
                 self._measure_distances(rows.states)
             if recorder:
-                recorder.add(rows, stepper.notes)
-            stepper.notes.clear()
+                recorder.add(rows)
             if diverged or not (self._agents.ids or last_birth > self._step):
                 break
         if recorder:
@@ -192,8 +191,11 @@ class Simulation:
         counts = {"evictions": self._evictions}
         summary = summarize(final, self._step, counts, scenario.run.tolerance, startup_s, run_s)
         summary.failures = {lives[i].id: str(failure) for i, failure in stepper.failures.items()}
-        summary.messages, period = self._messages - stepper.silences, scenario.control.period
-        add_goal(summary, self._goal, final, scenario.run.tolerance, stepper.blocked)
+        summary.messages, period = (
+            self._messages - stepper.individuals.silences,
+            scenario.control.period,
+        )
+        add_goal(summary, self._goal, final, scenario.run.tolerance, stepper.individuals.blocked)
         summary.closest = self._closest.distance
         if self._consensus.since is not None:
             summary.consensus_time = model_time(self._consensus.since, period)

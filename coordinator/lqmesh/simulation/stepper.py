@@ -12,15 +12,14 @@ from lqmesh.network.graph import Arcs
 from lqmesh.scenario.plan import newcomer_template
 from lqmesh.scenario.scenario import Scenario
 from lqmesh.scenario.timeline import Change
+from lqmesh.simulation.individuals import Individuals
 from lqmesh.simulation.links import Links
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.control.closed_loop import closed_loop_of
-from lqmesh_agent.control.hearing import Contact, wrong_length
+from lqmesh_agent.control.closed_loop import ClosedLoop, closed_loop_of
+from lqmesh_agent.control.hearing import wrong_length
+from lqmesh_agent.control.paths import turned
 from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged
-from lqmesh_agent.dynamics.simulated import SimulatedDynamics
 from lqmesh_agent.errors import PlantFailure
-from lqmesh_agent.messages.rows import pack_numbers
-from lqmesh_agent.messages.wire import LawNotes
 from lqmesh_agent.model import Model
 
 
@@ -33,168 +32,121 @@ class StepRows(NamedTuple):
 
 
 class Stepper:
-    """Agents with a formula move in groups. Leaders, unicycles, users' laws and guarded agents
-    move one by one, by the same code as in their own processes."""
+    """Agents with a formula move in groups of one model. The others are `individuals`."""
 
     def __init__(self, scenario: Scenario) -> None:
-        lives, self._period = scenario.timeline.lives, scenario.control.period
+        lives, self._period = scenario.timeline.lives, np.array([scenario.control.period])
         simulated = {m: replace(m, driver=None, driver_options="{}") for m in set(scenario.models)}
         self.models = [simulated[model] for model in scenario.models]
         self.states = np.array([life.state for life in lives])
         size = self.states.shape[1]
         self.offsets = np.array([model.offset or (0.0,) * size for model in self.models])
+        self._headings = np.array([model.heading for model in self.models])
         self.failures: dict[int, PlantFailure] = {}
-        self.notes: list[tuple[int, LawNotes]] = []
-        """What the laws have sent and logged, by life, for the caller to take."""
-        self.silences = 0
+        self.individuals = Individuals(scenario, self.models, self.failures)
+        for i, own in self.individuals.agents.items():
+            self.models[i] = own.model
         template = newcomer_template(scenario, "")
         shared = Model(
             averaging=template.model.averaging, safe_distance=template.model.safe_distance
         )
         self._layout = replace(template, model=shared).layout
-        self._previous_degrees = np.full(len(lives), np.nan)
-        self._individuals = {
-            i: SimulatedDynamics(
-                replace(
-                    template,
-                    id=lives[i].id,
-                    state=lives[i].state,
-                    model=model,
-                    channel=scenario.channel_of(lives[i].id),
-                )
-            )
-            for i, model in enumerate(self.models)
-            if model.waypoints
-            or model.has_own_law
-            or model.kind == "unicycle"
-            or model.safe_distance
-        }
-        for i, dynamics in self._individuals.items():
-            self.models[i] = dynamics.model
         self._extra_size = max(model.layout(size).extra_size for model in set(self.models))
-        self._senders = {i for i, dynamics in self._individuals.items() if dynamics.sends}
+        self._previous_degrees = np.full(len(lives), np.nan)
+        self._senders = {i for i, own in self.individuals.agents.items() if own.sends}
+        self._leaders = {i: x for i, x in self.individuals.agents.items() if x.model.waypoints}
         self.links = Links(scenario, self._senders)
-        self._ids = [life.id for life in lives]
-        self._messages: dict[int, list[float]] = {}
-        self._last_contacts: dict[int, list[Contact]] = {}
 
     def tune(self, life: int, weights: dict[str, object]) -> None:
         self.models[life] = self.models[life].tuned(weights)
-        if life in self._individuals:
-            self._individuals[life].tune(weights)
-
-    @property
-    def blocked(self) -> list[str]:
-        return [
-            self._ids[i] for i, own in self._individuals.items() if self.alive[i] and own.blocked
-        ]
+        if own := self.individuals.agents.get(life):
+            own.tune(weights)
 
     def rewire(self, change: Change) -> None:
-        self.alive = alive = change.alive
+        self.alive = change.alive
         self.links.rewire(change)
-        self._change = change
-        for life, kind, detail in change.events:
-            if life in self._individuals:
-                self._individuals[life].note(change.step, kind, detail)
+        self.individuals.rewire(change, self.links)
         # Agents mostly share one model object, and grouping by identity spares hashing each.
         by_identity: dict[int, list[int]] = defaultdict(list)
-        for i in np.flatnonzero(alive).tolist():
-            if i not in self._individuals:
+        for i in np.flatnonzero(change.alive).tolist():
+            if i not in self.individuals.agents:
                 by_identity[id(self.models[i])].append(i)
-        groups: dict[Model, list[int]] = defaultdict(list)
+        groups: dict[ClosedLoop, list[int]] = defaultdict(list)
         for members in by_identity.values():
-            groups[replace(self.models[members[0]], offset=())] += members
-        self._groups = [(model, np.array(members)) for model, members in groups.items()]
+            groups[closed_loop_of(self.models[members[0]])] += members
+        self._groups = [(loop, np.array(members)) for loop, members in groups.items()]
+        arcs = self.links.arcs
+        listens = np.isin(arcs.listeners, list(self.individuals.living))
+        self._heard = np.setdiff1d(arcs.sources[listens], list(self.individuals.living))
+        """The members of groups that some individual hears."""
 
     def send(self, k: int, *, last: bool) -> None:
-        """Fix the individual agents' states at boundary k, and have their laws send."""
-        for i, dynamics in self._individuals.items():
-            if not self.alive[i]:
-                continue
-            sample = dynamics.sample(k, int(self.links.arcs.degrees[i]))
-            self.states[i] = dynamics.x
-            if dynamics.sends and not last:
-                listeners = dynamics.count_listeners(self._foreseen(k, i))
-                try:
-                    whole, message = dynamics.send(sample, listeners)
-                except PlantFailure as failure:
-                    self.failures[i] = failure
-                    continue
-                self._messages[i], self.silences = (
-                    whole[self._layout.sample_size :],
-                    self.silences + (message is None),
-                )
-                self.notes.append((i, LawNotes(k, listeners, pack_numbers(message), {})))
-
-    def _foreseen(self, k: int, life: int) -> list[Contact]:
-        """As `ActiveLinks.foreseen`: a neighbor's end, and healing, count from the next step on."""
-        now, before = self.links.contacts(life), self._last_contacts.get(life, [])
-        if self._change.step != k:
-            return now
-        causes = {
-            (kind, d.get("cause"), d.get("peer")) for i, kind, d in self._change.events if i == life
-        }
-        ended = [c for c in before if not self.alive[c.incarnation - 1]]
-        kept = [c for c in now if ("linked", "healed", c.id) not in causes]
-        return kept + [c for c in ended if ("unlinked", "script", c.id) not in causes]
+        """Fix the states at boundary k, and have the laws send."""
+        self.individuals.send(k, last=last)
+        for i, leader in self._leaders.items():
+            self.states[i] = leader.x
 
     def boundary(self, k: int, *, last: bool) -> StepRows:
         """Return the rows of boundary k, and step on from it unless it is the last."""
         degrees, previous = self.links.arcs.degrees, self._previous_degrees
         published = np.where(np.isnan(previous), degrees, previous)
         self._previous_degrees = np.where(self.alive, degrees, np.nan)
-        individuals = {i: own for i, own in self._individuals.items() if self.alive[i]}
         extras = np.zeros((len(self.alive), self._extra_size))
         rows = StepRows(self.states.copy(), np.full_like(self.states, np.nan), extras)
-        if self._layout.has_degree:
-            extras[:, self._layout.degree] = published
+        for loop, members in self._groups if self._extra_size else ():
+            layout = loop.model.layout(self._layout.state_size)
+            if layout.has_heading:
+                extras[members, layout.heading] = self._headings[members]
+            if layout.has_degree:
+                extras[members, layout.degree] = published[members]
         if not last:
-            self._step(k, rows, published, individuals)
-        for i, dynamics in individuals.items():
-            extras[i, : len(dynamics.extras or ())] = dynamics.extras
+            self._step(k, rows, published)
+        if self._extra_size and (living := self.individuals.living):
+            padding = [0.0] * self._extra_size
+            own_extras = [((own.extras or []) + padding)[: len(padding)] for own in living.values()]
+            extras[list(living)] = own_extras
         return rows
 
-    def _step(
-        self, k: int, rows: StepRows, degrees: Floats, individuals: dict[int, SimulatedDynamics]
-    ) -> None:
+    def _step(self, k: int, rows: StepRows, degrees: Floats) -> None:
         links, states, aligned = self.links, rows.states, rows.states - self.offsets
         if self._groups:
-            pulls = links.pulls(k, states, aligned, degrees, self._messages)
+            pulls = links.pulls(k, states, aligned, degrees, self._messages())
             self._move_groups(rows, averaging.references(states, pulls, links.diffusive))
-        sent = (aligned.tolist(), degrees.tolist(), states.tolist()) if self._individuals else ()
-        samples = list(map(self._layout.sample, *sent)) if sent else []
-        for i, message in self._messages.items():
-            samples[i] += message
-        for i, dynamics in individuals.items():
-            contacts = self._last_contacts[i] = links.contacts(i)
-            try:
-                heard = [samples[contact.incarnation - 1] for contact in contacts]
-                rows.references[i] = dynamics.advance(heard, contacts)
-                self.states[i] = dynamics.x
-            except PlantFailure as failure:
-                self.failures[i] = failure
-            if dynamics.logs:
-                self.notes.append((i, LawNotes(k, None, None, dict(dynamics.logs))))
-                dynamics.logs.clear()
+        if not (living := self.individuals.living):
+            return
+        heard = self._heard
+        sent = aligned[heard].tolist(), degrees[heard].tolist(), states[heard].tolist()
+        samples = dict(zip(heard.tolist(), map(self._layout.sample, *sent), strict=True))
+        if references := self.individuals.step(k, samples):
+            rows.references[list(references)] = list(references.values())
+        self.states[list(living)] = [own.x for own in living.values()]
+
+    def _messages(self) -> dict[int, list[float]]:
+        """Return for each sender the step that sent its newest message, and then that message."""
+        samples, start = self.individuals.samples, self._layout.sample_size
+        return {i: samples[i][start:] for i in self._senders if self.alive[i]}
 
     def _wrong_length(self, life: int) -> PlantFailure:
-        size = self._layout.state_size
+        size, messages = self._layout.state_size, self._messages()
         heard = (c for c in self.links.contacts(life) if c.sends and any(c.weights.hears))
-        lengths = {c.id: len(self._messages[c.incarnation - 1]) - 1 for c in heard}
+        lengths = {c.id: len(messages[c.incarnation - 1]) - 1 for c in heard}
         sender = max(lengths, key=lambda name: lengths[name] != size)
         return wrong_length(sender, lengths[sender], size)
 
     def _move_groups(self, rows: StepRows, references: Floats) -> None:
-        period = np.array([self._period])
-        for model, members in self._groups:
-            if self._messages and (spoilt := np.isnan(references[members, 0])).any():
-                self.failures |= {i: self._wrong_length(i) for i in members[spoilt].tolist()}
+        for loop, members in self._groups:
+            if self._senders and (spoilt := np.isnan(references[members, 0])).any():
+                self.failures.update({i: self._wrong_length(i) for i in members[spoilt].tolist()})
                 members = members[~spoilt]
+            model, states = loop.model, rows.states[members]
             rows.references[members] = own = references[members]
             with np.errstate(all="ignore"):
-                moved = closed_loop_of(model).move(rows.states[members], own, period)[:, 0]
-            self.states[members] = moved
-            if not (model.is_papers or (sound := (np.abs(moved) < DIVERGENCE).all(axis=1)).all()):
+                self.states[members] = moved = loop.move(states, own, self._period)[:, 0]
+                if model.kind == "unicycle":
+                    headings = self._headings[members]
+                    self._headings[members] = turned(headings, moved - states, model.look_ahead)
+                sound = model.is_papers or np.linalg.norm(moved, axis=1) < DIVERGENCE
+            if not np.all(sound):
                 self.failures[int(members[np.argmin(sound)])] = Diverged()
 
 
@@ -211,4 +163,4 @@ class CentralizedStepper(Stepper):
 
     def _move_groups(self, rows: StepRows, references: Floats) -> None:
         rows.references[:] = references
-        self.states = self._loop.motion(rows.states, np.array([self._period]))[0][:, 0]
+        self.states = self._loop.motion(rows.states, self._period)[0][:, 0]

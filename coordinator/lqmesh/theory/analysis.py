@@ -15,7 +15,7 @@ from lqmesh.theory.cycle import DENSE_STATES, IntegratorCycle
 from lqmesh.theory.integrators import IntegratorNetwork
 from lqmesh.util.wording import model_time
 from lqmesh_agent.arrays import plain
-from lqmesh_agent.control import closed_loop
+from lqmesh_agent.control.laws import gains_of
 from lqmesh_agent.model import DIFFUSIVE, LQ, Model, State
 
 
@@ -134,7 +134,7 @@ def _unpredictable(scenario: Scenario) -> str:
 
 def _add_gains(analysis: Analysis, scenario: Scenario) -> None:
     def gains(model: Model) -> dict[str, Any]:
-        return closed_loop.closed_loop_of(model).gains() if model.law == LQ else {}
+        return gains_of(model) if model.law == LQ else {}
 
     known = {model: gains(model) for model in set(scenario.first_models)}
     first, *others = known.values()

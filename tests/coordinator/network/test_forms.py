@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lqmesh
+from crowds import crowd
 from lqmesh import theory
 from lqmesh.network import averaging
 from lqmesh.network.costs import COSTS, cost_map
@@ -20,6 +21,8 @@ from lqmesh.scenario.plan import agent_configs
 from lqmesh_agent.config import AgentConfig, Timing
 from lqmesh_agent.control.closed_loop import closed_loop_of
 from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.control.paths import turned
+from lqmesh_agent.dynamics import motion
 from lqmesh_agent.dynamics.factory import make_dynamics
 from lqmesh_agent.model import Model
 from virtual_network import Network
@@ -62,6 +65,51 @@ def test_one_step_is_the_same_in_floats_and_on_arrays(seed, count, size, metropo
         if not model.input_limit:
             own, pulled = loop.step_matrices(size, 0.3)
             np.testing.assert_allclose(own @ states[i] + pulled @ pulls[i], moved, atol=1e-12)
+
+
+DOUBLE = {"kind": "linear", "A": ((0.0, 1.0), (0.0, 0.0)), "B": ((0.0,), (1.0,))}
+WIDE = {"kind": "linear", "A": np.eye(8, k=4).tolist(), "B": np.eye(8, 4, k=-4).tolist()}
+
+
+@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"kind": "unicycle"},
+        {"law": "diffusive"},
+        {"law": "diffusive", "kind": "unicycle"},
+        {"law": "mine.py:Law", "law_form": "control"},
+        {"law": "mine.py:Law", "law_form": "control"} | DOUBLE,
+        DOUBLE,
+        DOUBLE | {"reference": "moving"},
+        WIDE,
+    ],
+)
+def test_each_motion_is_the_same_in_floats_and_on_arrays(keys, limited):
+    model = Model.from_plain({"q": 2.0, "alpha": 0.1, "input_limit": (0.8,) * limited} | keys)
+    rng, loop, size = np.random.default_rng(0), closed_loop_of(model), len(model.A or "xy")
+    for scale in np.geomspace(0.01, 10, 12):
+        x, reference = rng.normal(0, scale, (2, size))
+        given = reference.tolist()
+        if model.law_form == "control":
+            reference = reference[: model.input_size(size)]
+            given = motion.limited(model, reference.tolist())
+        moved = loop.move(x, reference, np.array([0.3]))[0]
+        found = motion.motion_of(model, 0.3)(x.tolist(), given)
+        np.testing.assert_allclose(found, moved, rtol=0, atol=1e-13)
+        way = (moved - x)[:2]
+        assert motion.turned(scale, *way, 0.1) == pytest.approx(turned(scale, way, 0.1), abs=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_crowd_is_the_same_to_the_last_bit_in_the_protocol_and_in_simulate(seed):
+    scenario, network = crowd(seed, duration=8), Network(seed)
+    addresses = {i: network.address(i) for i in range(len(scenario.timeline.lives))}
+    agents = [network.start(c) for c in agent_configs(scenario, "run", addresses).values()]
+    network.run(200)
+    ends = {a.config.id: a.dynamics.state for a in agents if a.exit.ending == "finished"}
+    assert ends == lqmesh.simulate(scenario, record=False).final
 
 
 @pytest.mark.parametrize("name", COSTS)
