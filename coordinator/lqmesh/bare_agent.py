@@ -5,6 +5,7 @@ import json
 import math
 import sys
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,13 @@ _TEXTS = ("id", "listen", "advertise", "run", "key")
 _NUMBERS = ("q", "r", "alpha", "period", "duration", "wait", "timeout", "patience")
 _SWITCHES = ("heal", "insecure")
 _REQUIRED = ("id", "listen", "state", "q", "r", "alpha", "period")
+_RULES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "state": (math.isfinite, "numbers, as in 5 or 1,2"),
+    "wait": (lambda x: 0 < x < 1, "a number between 0 and 1"),
+    "timeout": (lambda x: 0.05 <= x <= 86400, "a number from 0.05 to 86400"),
+    "patience": (lambda x: x >= 0, "a number, 0 or more"),
+}
+"""The rules of `loading.agent_file`, which needs pydantic. A test holds the two equal."""
 _MORE = "install lqmesh with its dependencies"
 
 
@@ -74,11 +82,14 @@ def _checked(keys: dict[str, Any], source: object) -> dict[str, Any]:
             values = tuple(map(float, str(keys[name]).strip("[]").split(",")))
         except ValueError:
             values = (math.nan,)
-        fits = name == "state" or (len(values) == 1 and values[0] > 0)
-        if not (fits and all(abs(x) <= 1e150 for x in values)):
-            wanted = "numbers, as in 5 or 1,2" if name == "state" else "a number above 0"
+        test, wanted = _RULES.get(name, (lambda x: x > 0, "a number above 0"))
+        if not all(
+            test(x) and abs(x) <= 1e150 and (name == "state" or len(values) == 1) for x in values
+        ):
             raise InputError(f"{source}: {name} must be {wanted}")
         checked[name] = values if name == "state" else values[0]
+    for name in (name for name in _SWITCHES if not isinstance(keys.get(name, False), bool)):
+        raise InputError(f"{source}: {name} must be true or false")
     if not isinstance(keys.get("neighbors", []), list):
         raise InputError(f"{source}: neighbors must be a list of addresses")
     return checked

@@ -25,13 +25,10 @@ from lqmesh_agent.protocol.heartbeat import HeartbeatTimer
 from lqmesh_agent.protocol.inbox import Inbox
 from lqmesh_agent.protocol.pacing import Pacing
 from lqmesh_agent.protocol.reporter import Journal, Reporter
+from lqmesh_agent.protocol.skipping import Skipping
 from lqmesh_agent.protocol.waiting import SampleWaits, Wait
 
 MAX_STEPS_PER_CALL = 256
-MAX_CATCH_UP_STEPS = 32
-"""A lag this small is always made up, since a skip would itself leave one behind."""
-CATCH_UP_TIMEOUTS = 0.25
-"""For this part of the timeout, a lockstep part tries to catch up with another before it skips."""
 
 
 class Node:
@@ -72,18 +69,17 @@ class Node:
         self._watches = config.model.safe_distance > 0
         self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
+        self._skipping = Skipping(timing, neighborhood, active, clock, reporter, self._events)
         self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
         self._sends = me.sends
         if me.sends:
             self._pack = neighborhood.layout.pack_with_message
         self._last_links: dict[Link, Contact] = {}
         self._unsent = clock.step
-        """The steps before the present one in which this agent sent nothing new."""
+        """The steps before its first, and those in which its law sent nothing new."""
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
-        self._behind_s = inf
-        """Since when a neighbor of another lockstep part has waited for this agent to catch up."""
         for neighbor in config.neighbors:
             neighborhood.expect(neighbor, now_s)
 
@@ -132,7 +128,7 @@ class Node:
     @property
     def messages(self) -> int:
         """In how many steps this agent has sent something new."""
-        return self.clock.first_unpublished - self._unsent
+        return self.clock.first_unpublished - self._unsent - self._skipping.skipped_steps
 
     @property
     def departing(self) -> bool:
@@ -311,26 +307,10 @@ class Node:
     def _boundary_reached(self, now_s: float) -> bool:
         clock = self.clock
         self._wake_s = due_s = clock.boundary_s(clock.step)
-        if now_s - due_s > self._pacing.max_lag_s and self._skip_to(clock.step_at(now_s), now_s):
+        if now_s - due_s > self._pacing.max_lag_s and self._skipping.skip_to(clock.step_at(now_s)):
+            self._wake_s = now_s
             return False
         return now_s >= due_s
-
-    def _next_stop(self, step: int) -> int:
-        """Return how far toward a step this agent may skip without missing an event of its own."""
-        return min(step, self.clock.stop_step, *(event.step for event in self._events))
-
-    def _skip_to(self, step: int, now_s: float) -> bool:
-        """Move on without stepping, to where the neighbors are; say whether that is further."""
-        clock = self.clock
-        if (step := self._next_stop(step)) <= clock.step:
-            return False
-        if clock.recent:
-            self.reporter.doubt()
-            self.reporter.event(clock.step, "skipped", to=step, cause="fell behind")
-            self.reporter.flush()
-        self._unsent += step - clock.step
-        clock.step, self.active.valid_until, self._wake_s = step, 0, now_s
-        return True
 
     # A boundary at which something changes
 
@@ -398,41 +378,16 @@ class Node:
             return False
         # A lone agent skips to where its new neighbors are, unless a script will bring them.
         free = not (active.barriers or active.awaits_script() or (clock.paced and self.begun))
-        if free and starts and self._skip_to(min(starts), now_s):
+        skipped = free and starts and self._skipping.skip_to(min(starts))
+        if skipped or (not clock.paced and self._skipping.merge(now_s)):
+            self._wake_s = now_s
             return False
-        if not clock.paced:
-            return not self._merges(now_s)
-        if clock.origin_s is None and not self._start_clock(now_s):
-            return False
-        return self._boundary_reached(now_s)
-
-    def _start_clock(self, now_s: float) -> bool:
-        """Start a paced run's clock once all agents are ready, and say whether that is now."""
-        neighborhood, clock = self.neighborhood, self.clock
-        if not self.ready:
-            return False
-        met = [link.peer.incarnation for link in neighborhood.links.values() if link.life.is_up]
-        if neighborhood.me.incarnation not in neighborhood.roll_call.ready:
-            neighborhood.spread_roll_call([neighborhood.me.incarnation], met, now_s)
-        if not neighborhood.roll_call.is_over(now_s):
-            self._wake_s = neighborhood.roll_call.deadline_s
-            return False
-        clock.follow(0.0 if met else clock.step * clock.wall_period_s, now_s)
-        for link in neighborhood.links.values():
-            neighborhood.announce(link, now_s)
-        return True
-
-    def _merges(self, now_s: float) -> bool:
-        """Skip to a lockstep part that has waited too long for this one, and say whether it did."""
-        ahead, step = self.active.step_ahead(), self.clock.step
-        far = step + MAX_CATCH_UP_STEPS
-        self._behind_s = min(self._behind_s, now_s) if ahead > far else inf
-        overdue = now_s > self._behind_s + CATCH_UP_TIMEOUTS * self._timing.timeout_s
-        if not (ahead > far and (overdue or self.neighborhood.merged_at > far)):
-            return False
-        if self._next_stop(ahead) > step:
-            self.neighborhood.leave_behind(ahead, now_s)
-        return self._skip_to(ahead, now_s)
+        if clock.paced and clock.origin_s is None:
+            if self.ready:
+                self._wake_s = self._pacing.start_clock(self.neighborhood, now_s)
+            if clock.origin_s is None:
+                return False
+        return not clock.paced or self._boundary_reached(now_s)
 
     def _depart(self, ending: Exit, now_s: float) -> None:
         clock, dynamics, patience_s = self.clock, self._dynamics, self._timing.patience_s

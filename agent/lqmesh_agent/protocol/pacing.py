@@ -1,10 +1,11 @@
-"""Paced runs: how long a boundary waits, what stands in for a late sample, and what is late."""
+"""Paced runs: when the clock starts, what stands in for a late sample, and what is late."""
 
 from typing import Any
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import Timing
 from lqmesh_agent.control.hearing import Contact
+from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.reporter import Reporter
 
@@ -22,6 +23,18 @@ class Pacing:
         self._clock = clock
         self._active = active
         self._reporter = reporter
+
+    def start_clock(self, neighborhood: Neighborhood, now_s: float) -> float:
+        """Answer the roll call, and start the clock if all have. Return when to call again."""
+        clock, roll_call, me = self._clock, neighborhood.roll_call, neighborhood.me.incarnation
+        met = [link.peer.incarnation for link in neighborhood.links.values() if link.life.is_up]
+        if me not in roll_call.ready:
+            neighborhood.spread_roll_call([me], met, now_s)
+        if roll_call.is_over(now_s):
+            clock.follow(0.0 if met else clock.step * clock.wall_period_s, now_s)
+            for link in neighborhood.links.values():
+                neighborhood.announce(link, now_s)
+        return roll_call.deadline_s
 
     def newest_samples(self) -> tuple[list[Any], list[Contact]]:
         """Return the samples to use and their senders. A link with none yet is left out."""

@@ -53,7 +53,7 @@ def init(path: Path | None, example: str | None, listing: bool, force: bool) -> 
     for target, text in contents.items():
         with replacing(target) as draft:
             draft.write_bytes(text)
-    scripts = [target for target, text in contents.items() if b"def main(" in text]
+    scripts = [target for target, text in contents.items() if b'__name__ == "__main__"' in text]
     command = f"python {scripts[0]}" if scripts else f"lqmesh run {path}"
     click.echo(f"Wrote {' and '.join(map(str, contents))}. Run it with: {command}")
 

@@ -16,8 +16,9 @@ from lqmesh.cluster.shutdown import finish_if_ended
 from lqmesh.hosts import host, registry
 from lqmesh.hosts.placement import place
 from lqmesh.hosts.prestart import Prestarted
+from lqmesh.hosts.processes import Process
 from lqmesh.hosts.reachability import link_needs, survey_routes
-from lqmesh.hosts.session import START_S, Process, Session
+from lqmesh.hosts.session import START_S, Session
 from lqmesh.recording import writer
 from lqmesh.results.goal import Agents, Goal, check_goal
 from lqmesh.results.summary import FinalStates, Summary, add_goal, consult_recording, summarize

@@ -1,18 +1,17 @@
 """The supervisors and the observer of one launch, and the messages that they send."""
 
 import queue
-import signal
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from functools import partial
+from dataclasses import asdict
 from time import monotonic
 from typing import IO, Any
 
 from lqmesh.hosts.connection import Connection, Inbox, LocalConnection, SshConnection
-from lqmesh.hosts.host import LOCAL, LOGIN_S, Host
+from lqmesh.hosts.host import LOGIN_S, Host
 from lqmesh.hosts.lease import Lease, allowed_silence_s
 from lqmesh.hosts.prestart import OBSERVER, Prestarted
+from lqmesh.hosts.processes import ObserverProcess, Process
 from lqmesh.hosts.registry import Member
 from lqmesh.util.wording import some
 from lqmesh_agent import __version__
@@ -20,7 +19,6 @@ from lqmesh_agent.build import fingerprint
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.dynamics.factory import modules_for
 from lqmesh_agent.errors import InputError, LqmeshError, RunError
-from lqmesh_agent.events import ending_of
 from lqmesh_agent.log import printable
 from lqmesh_agent.messages import wire
 from lqmesh_agent.process.pipe import Message
@@ -30,43 +28,10 @@ from lqmesh_agent.transport.keys import Key
 
 START_S = 3.0 * LOGIN_S
 """The longest silence that a start-up may fall into."""
-OBSERVER_SILENCE_S = 2.0 + LOGIN_S
-MAX_OBSERVER_DEATHS = 8
-"""An observer that is killed this often within two minutes is not started again."""
 
 
 class Interrupted(Exception):
     """The user stopped a launch before it ran."""
-
-
-@dataclass
-class Process:
-    member: Member
-    ready: bool = False
-    step: int | None = None
-    counts: dict[str, int] = field(default_factory=dict)
-    result: Message | None = None
-
-    def lose(self, reason: str) -> None:
-        """Note that nothing more will be heard of the agent, not even its counts."""
-        self.result = {"ending": "failed", "reason": reason}
-        self.counts = self.counts | {"unknown": 1}
-
-    @property
-    def name(self) -> str:
-        where = "" if self.member.host == LOCAL else f" on host {self.member.host!r}"
-        return f"agent {self.member.id}{where}"
-
-    @property
-    def failure(self) -> str | None:
-        """Say why the agent ended, if that was neither the plan nor an outside kill."""
-        result = self.result or {}
-        if ending_of(result.get("ending")).fails:
-            return str(result["reason"])
-        status = result.get("status", 0)
-        if status in (0, -signal.SIGKILL):
-            return None
-        return f"it exited with status {status}" if status > 0 else signal.strsignal(-status)
 
 
 def start_supervisor(host: Host, inbox: Inbox) -> Connection:
@@ -101,7 +66,7 @@ class Session:
     ) -> None:
         self.processes: dict[tuple[str, int], Process] = {}
         self.hosts: dict[str, Host] = {}
-        self.observer: LocalConnection | None = None
+        self.observer: ObserverProcess | None = None
         self.heard_s = self.ended_s = monotonic()
         self._leases: dict[str, Lease] = {}
         self._supervisors: dict[str, Connection] = {}
@@ -113,8 +78,6 @@ class Session:
         self._inbox: Inbox = queue.SimpleQueue()
         self._replies: dict[tuple[Connection, str], Message] = {}
         self._starting = True
-        self._cluster: str | None = None
-        self._observer_deaths: list[float] = []
 
     # Starting
 
@@ -148,21 +111,18 @@ class Session:
         return LocalConnection(self._prestarted.take(SUPERVISOR, self._log), self._inbox)
 
     def add_observer(self) -> None:
-        self.observer = LocalConnection(self._prestarted.take(OBSERVER, self._log), self._inbox)
+        self.observer = ObserverProcess(
+            lambda: LocalConnection(self._prestarted.take(OBSERVER, self._log), self._inbox)
+        )
 
     def observe(self, cluster: str) -> None:
         """Have the observer begin, and wait until it has opened the recording."""
         assert self.observer
-        self._cluster, self.heard_s = cluster, monotonic()
-        self.observer.send("configure", cluster=cluster)
-        while (self.observer, "ready") not in self._replies:
+        self.heard_s = monotonic()
+        self.observer.configure(cluster)
+        while "ready" not in self.observer.said:
             if not self._pump_start(START_S):
                 raise RunError(f"the observer did not start within {START_S:g} s")
-
-    def _replace_observer(self) -> None:
-        self.add_observer()
-        assert self.observer
-        self.observer.send("configure", cluster=self._cluster)
 
     def request(self, kind: str, fields: dict[str, Message]) -> dict[str, Message]:
         """Ask several hosts at once, each with its own fields, and return their replies."""
@@ -217,12 +177,12 @@ class Session:
 
     def detach(self) -> None:
         """Let all run on without this process."""
-        if self.observer:
-            self.observer.send("detach")
+        observers = [self.observer.connection] if self.observer else []
+        for observer in observers:
+            observer.send("detach")
         self.request("detach", {host: {} for host in self.hosts})
-        while self._leases:
-            self._leases.popitem()[1].close()
-        for connection in filter(None, [self.observer, *self._supervisors.values()]):
+        self._end_leases()
+        for connection in *observers, *self._supervisors.values():
             connection.disconnect()
 
     def _reply(self, host: str, kind: str) -> Message:
@@ -262,8 +222,11 @@ class Session:
             while True:
                 connection, message = self._inbox.get(timeout=wait_s)
                 wait_s = 0
-                if connection is self.observer:
-                    self._on_observer_message(connection, message)
+                if self.observer and connection is self.observer.connection:
+                    if self._starting and message["kind"] == "gone":
+                        self.observer.said.add("gone")
+                        raise RunError("the observer ended before the run began")
+                    self.observer.take(message, self._say)
                 elif connection in self._supervisors.values():
                     self.heard_s = self.heard_s if message["kind"] == "ping" else monotonic()
                     self._on_supervisor_message(connection, message)
@@ -271,24 +234,6 @@ class Session:
     def _tell_supervisors(self, kind: str, **fields: Any) -> None:
         for supervisor in self._supervisors.values():
             supervisor.send(kind, **fields)
-
-    def _on_observer_message(self, observer: Connection, message: Message) -> None:
-        self._replies[observer, message["kind"]] = message
-        if message["kind"] == "log":
-            self._say(message["line"])
-        elif message["kind"] == "gone" and self._starting:
-            raise RunError("the observer ended before the run began")
-        elif (
-            message["kind"] == "gone"
-            and self._cluster
-            and self.observer
-            and self.observer.was_killed
-        ):
-            recent = [s for s in self._observer_deaths if s > monotonic() - 4 * START_S]
-            self._observer_deaths = [*recent, monotonic()]
-            if len(recent) < MAX_OBSERVER_DEATHS:
-                self._say("the observer was killed, and a new one goes on with the recording")
-                self._replace_observer()
 
     def _on_supervisor_message(self, supervisor: Connection, message: Message) -> None:
         host = next(
@@ -345,8 +290,7 @@ class Session:
 
     def abandon(self) -> None:
         """End what this session has forked, and leave the rest of its cluster as it is."""
-        while self._leases:
-            self._leases.popitem()[1].close()
+        self._end_leases()
         for supervisor in self._supervisors.values():
             supervisor.release()
         for supervisor in self._supervisors.values():
@@ -366,12 +310,13 @@ class Session:
         self._pump_until(lambda: not self.running, HALT_GRACE_S + 2)
         for process in self.running:
             process.lose("it did not answer at the end of the run")
-        if self._cluster:
+        if self.observer and self.observer.cluster:
             self._tell_supervisors("stop", grace_s=1.0)
             self._pump_until(
                 lambda: all(k.gone or (k, "stop") in self._replies for k in opened), 10
             )
-        self._close_observer()
+        if self.observer:
+            self.observer.close(self._pump_until)
         self._tell_supervisors("clear", grace_s=1.0)
         self._pump_until(lambda: all(k.gone or (k, "clear") in self._replies for k in opened), 10)
         self.abandon()
@@ -381,22 +326,9 @@ class Session:
         cleared = (self._replies.get((supervisor, "clear"), {}) for supervisor in opened)
         return [result for reply in cleared for result in reply.get("results", [])]
 
-    def _close_observer(self) -> None:
-        """Let the observer fetch the last rows. One that is stopped or killed is replaced."""
-        while (observer := self.observer) and (observer, "gone") not in self._replies:
-            if self._cluster is None:
-                observer.close(grace_s=0)
-                return
-            if (observer, "ready") in self._replies:
-                observer.send("halt")
-            replies = [(observer, "gone"), (observer, "working")]
-            self._replies.pop(replies[1], None)
-            if not self._pump_until(partial(self._has_any, replies), OBSERVER_SILENCE_S):
-                observer.close(grace_s=0)
-                self._pump_until(partial(self._has_any, replies[:1]), 1)
-
-    def _has_any(self, replies: list[tuple[Any, str]]) -> bool:
-        return not self._replies.keys().isdisjoint(replies)
+    def _end_leases(self) -> None:
+        while self._leases:
+            self._leases.popitem()[1].close()
 
     def _pump_until(self, done: Callable[[], bool], seconds: float) -> bool:
         deadline_s, wait_s = monotonic() + seconds, 0.0

@@ -53,12 +53,3 @@ def _group_motion(window: Window, group: ModelGroup, after_s: Floats) -> tuple[F
         reference = group.of(window.extras)[..., model.layout(context.state_size).inputs]
     states = loop.move(start, reference, after_s)
     return states, loop.input(states, loop.reference_after(reference, after_s))
-
-
-def headings(window: Window) -> Floats:
-    """Return each unicycle's heading at each boundary, and NaN for other agents."""
-    result = np.full(window.states.shape[:2], np.nan)
-    for group in window.groups:
-        if (layout := group.model.layout(window.context.state_size)).has_heading:
-            result[group.rows, group.columns] = group.of(window.extras)[..., layout.heading]
-    return result

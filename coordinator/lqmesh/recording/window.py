@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, repeat
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -185,6 +185,16 @@ class Window:
         table = np.array([[in_phase(own, phase) for own in each] for phase in range(count)])
         lengths: list[int] = max((agent.about.get("phases", []) for agent in self.agents), key=len)
         return table[list(map(Phases(lengths).at, self.steps[rows].tolist()))]
+
+    def extra(self, name: Literal["heading", "degree"]) -> Floats:
+        """Return one of the rows' extras as [step, agent], with NaN for agents that have none."""
+        values = np.full(self.states.shape[:2], np.nan)
+        for group in self.groups:
+            if getattr(layout := group.model.layout(self.context.state_size), f"has_{name}"):
+                values[group.rows, group.columns] = group.of(self.extras)[
+                    ..., getattr(layout, name)
+                ]
+        return values
 
     def in_range(self, arcs: Arcs, rows: slice, heard: Floats | None = None) -> np.ndarray:
         """Say, as [row, arc], which arcs were in range. `heard` replaces the sources' own states."""

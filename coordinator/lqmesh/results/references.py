@@ -63,14 +63,6 @@ class LawMessages:
             self.newest[row, column] = [float(step), *numbers.tolist()]
 
 
-def published_degrees(window: Window) -> Floats:
-    degrees = np.full(window.states.shape[:2], np.nan)
-    for group in window.groups:
-        if (layout := group.model.layout(window.context.state_size)).has_degree:
-            degrees[group.rows, group.columns] = group.of(window.extras)[..., layout.degree]
-    return degrees
-
-
 def heard_samples(
     window: Window, degrees: Floats, messages: LawMessages, stale: Stale, start: int
 ) -> Iterator[Heard]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqmesh.recording.motion import headings, motion
+from lqmesh.recording.motion import motion
 from lqmesh.recording.reader import WINDOW_VALUES, Recording
 from lqmesh.recording.window import Window
 from lqmesh.results.closest import safe_distance
@@ -15,7 +15,6 @@ from lqmesh.results.references import (
     LawMessages,
     Stale,
     heard_samples,
-    published_degrees,
 )
 from lqmesh.results.replay import Replay
 from lqmesh.util.wording import short_name
@@ -142,7 +141,7 @@ class _Verifier:
         self, window: Window, stale: Stale, start: int, replay: Replay | None
     ) -> Floats:
         """Return what each agent should have tracked."""
-        references, degrees = np.full_like(window.states, np.nan), published_degrees(window)
+        references, degrees = np.full_like(window.states, np.nan), window.extra("degree")
         messages = LawMessages(self._recording, window)
         if replay:
             replay.begin(window, messages)
@@ -188,7 +187,7 @@ class _Verifier:
         )
 
     def _check_headings(self, window: Window, ends: Floats) -> None:
-        recorded = headings(window)
+        recorded = window.extra("heading")
         for group in window.groups:
             if group.model.kind == "unicycle" and not group.model.is_opaque:
                 found, expected = np.full((2, *recorded.shape, 1), np.nan)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from lqmesh.recording.motion import headings, motion
+from lqmesh.recording.motion import motion
 from lqmesh.recording.reader import Recording
 from lqmesh.recording.window import Window
 from lqmesh.util.wording import model_time
@@ -51,7 +51,7 @@ class Table:
                 window.references,
                 np.pad(inputs, padding, constant_values=np.nan),
             ]
-            columns += [headings(window)[..., None]] if self.steered else []
+            columns += [window.extra("heading")[..., None]] if self.steered else []
             columns.append(self.law_columns(window))
             rows, agents = np.nonzero(~np.isnan(window.states[..., 0]))
             times = np.array([model_time(k, period) for k in window.steps.tolist()])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqmesh.recording.format import Agent
-from lqmesh.recording.motion import headings
 from lqmesh.recording.reader import Recording
 from lqmesh_agent.arrays import Floats, Ints
 
@@ -38,7 +37,10 @@ def snapshot(recording: Recording, step: int) -> Snapshot:
     edge_of, weights = edge_of.ravel(), np.zeros(len(edges))
     np.maximum.at(weights, edge_of, arcs.weights)
     one_way = (np.bincount(edge_of, minlength=len(edges)) == 1)[edge_of]
-    agents, headed = [window.agents[column] for column in columns], headings(window)[0, columns]
+    agents, headed = (
+        [window.agents[column] for column in columns],
+        window.extra("heading")[0, columns],
+    )
     return Snapshot(agents, window.states[0, columns], headed, edges, pairs[one_way, ::-1], weights)
 
 
