@@ -13,11 +13,12 @@ class GradientTracking:
 
     def send(self, now):
         self.gradient = int(now.id) * (now.x - int(now.id))
-        self.message = np.append(now.x, self.gradient + self.correction)
+        self.message = np.concatenate([now.x, self.gradient + self.correction])
         return self.message
 
     def control(self, now):
-        mean_x, mean_y = np.split(np.mean([self.message, *now.heard.values()], axis=0), 2)
+        mean = sum(now.heard.values(), self.message) / (1 + len(now.heard))
+        mean_x, mean_y = mean[: len(now.x)], mean[len(now.x) :]
         following = mean_x - self.rate * (self.gradient + self.correction)
         if self.tracking:
             self.correction = mean_y - self.gradient

@@ -11,12 +11,14 @@ import os  # noqa: E402
 import struct  # noqa: E402
 import sys  # noqa: E402
 import tempfile  # noqa: E402
+from functools import partial  # noqa: E402
+from itertools import islice  # noqa: E402
 
 import msgpack  # noqa: E402
 import zmq  # noqa: E402
 
 import work  # noqa: E402
-from lqmesh_agent.process.scheduling import cpu_policies  # noqa: E402
+from lqmesh_agent.process.scheduling import core_shares, fork_each  # noqa: E402
 
 RESULT = struct.Struct("qd")
 
@@ -52,14 +54,17 @@ def main() -> None:
     size, periods = work.arguments()
     (reports, results), start, end = os.pipe(), os.pipe(), os.pipe()
     with tempfile.TemporaryDirectory() as folder, open(reports, "rb") as stream:
-        for i, policy in enumerate(cpu_policies(size, lockstep="--hinted" in sys.argv)):
-            if os.fork() == 0:
-                if policy:
-                    policy.take()
-                os.close(start[1])
-                os.close(end[1])
-                agent(i, size, periods, folder, [start[0], end[0]], results)
-                os._exit(0)
+
+        def become_agent(i: int) -> None:
+            os.close(start[1])
+            os.close(end[1])
+            agent(i, size, periods, folder, [start[0], end[0]], results)
+            os._exit(0)
+
+        children = (partial(become_agent, i) for i in range(size))
+        for share in core_shares(size, lockstep="--hinted" in sys.argv):
+            share.fork(list(islice(children, share.agents)))
+        fork_each(children)
         stream.read(size * RESULT.size)
         origin_s = time.monotonic()  # first, since the agents that wake take the cores at once
         os.close(start[1])

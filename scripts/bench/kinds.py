@@ -5,6 +5,7 @@ import json
 import math
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -115,6 +116,7 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", default=list(kinds(2))[1:], choices=kinds(2))
     parser.add_argument("--simulate", action="store_true", help="time `simulate` instead")
     options = parser.parse_args()
+    warnings.simplefilter("ignore")  # these scenarios are not meant to reach their goals
     with tempfile.TemporaryDirectory() as name:
         if options.simulate:
             return simulation(Path(name), options.rounds)

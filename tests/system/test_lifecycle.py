@@ -145,7 +145,7 @@ def finish(end):
     end.close()
 
 sockets.LINGER_MS = 10**9
-scheduling.CpuPolicy(scheduling.cores()[0]).take()
+scheduling.CoreShare(scheduling.cores()[0], 1).take()
 free, pool = ipc_listeners(Path({str(sandbox.runtime)!r})), ThreadPoolExecutor(1)
 for _ in range(500):
     places = next(free), next(free)

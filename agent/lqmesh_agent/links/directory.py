@@ -13,8 +13,8 @@ class Directory(dict[str, Link]):
     def __init__(self, layout: SampleLayout) -> None:
         self.by_prefix: dict[bytes, Link] = {}
         """By the bytes with which the peer's samples start."""
-        self.by_topic: dict[bytes, tuple[Link, bytes]] = {}
-        """Instead of that, for peers whose samples vary in length; with those first bytes."""
+        self.by_topic: dict[bytes, Link] = {}
+        """Instead of that, for peers whose samples vary in length."""
         self.by_incarnation: dict[int, Link] = {}
         self.closed: list[Link] = []
         """The links whose connection has closed, and may yet come back."""
@@ -27,10 +27,10 @@ class Directory(dict[str, Link]):
 
     def mark_connected(self, link: Link, hello: Hello) -> None:
         self._unlist(link)
-        link.peer.connect(hello)
-        self.by_incarnation[hello.incarnation], prefix = link, self._layout.prefix(hello)
+        link.peer.connect(hello, prefix := self._layout.prefix(hello))
+        self.by_incarnation[hello.incarnation] = link
         if hello.sends:
-            self.by_topic[prefix[:TOPIC_BYTES]] = link, prefix
+            self.by_topic[prefix[:TOPIC_BYTES]] = link
         else:
             self.by_prefix[prefix] = link
 
@@ -56,7 +56,7 @@ class Directory(dict[str, Link]):
 
     def _unlist(self, link: Link) -> None:
         self.clear_closure(link)
-        if hello := link.peer.hello:
-            self.by_prefix.pop(prefix := self._layout.prefix(hello), None)
-            self.by_topic.pop(prefix[:TOPIC_BYTES], None)
-            self.by_incarnation.pop(hello.incarnation, None)
+        if (peer := link.peer).hello:
+            self.by_prefix.pop(peer.prefix, None)
+            self.by_topic.pop(peer.prefix[:TOPIC_BYTES], None)
+            self.by_incarnation.pop(peer.incarnation, None)

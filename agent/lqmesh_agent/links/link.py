@@ -13,10 +13,12 @@ class Peer:
     def __init__(self, address: str) -> None:
         self.address = address
         self.hello: Hello | None = None
+        self.prefix = b""
+        """The bytes with which its samples start."""
         self.connected = False
 
-    def connect(self, hello: Hello) -> None:
-        self.hello, self.connected = hello, True
+    def connect(self, hello: Hello, prefix: bytes) -> None:
+        self.hello, self.prefix, self.connected = hello, prefix, True
 
     def disconnect(self) -> None:
         self.connected = False

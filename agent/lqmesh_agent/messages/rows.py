@@ -6,7 +6,7 @@ step plus one. That mark is written last, so a row that a kill cuts short is not
 
 from collections.abc import Callable
 from math import nan
-from struct import Struct
+from struct import Struct, pack
 from typing import Any, NamedTuple
 
 from lqmesh_agent.messages import wire
@@ -91,4 +91,4 @@ class OpenRows:
 
 
 def pack_numbers(numbers: list[float] | None) -> bytes | None:
-    return None if numbers is None else Struct(f"<{len(numbers)}d").pack(*numbers)
+    return None if numbers is None else pack(f"<{len(numbers)}d", *numbers)

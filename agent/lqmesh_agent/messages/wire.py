@@ -312,26 +312,27 @@ def check_state(state: Any, size: int) -> None:
         if not -MAX_MAGNITUDE <= state <= MAX_MAGNITUDE:
             raise BadMessage("non_finite")
     elif type(state) is list and len(state) == size:
-        _check_numbers(state)
+        for value in state:
+            check_state(value, 1)
     else:
         raise BadMessage("malformed")
 
 
-def _check_numbers(values: list[Any]) -> None:
-    for value in values:
-        if type(value) is not float or not -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
-            check_state(value, 1)
-
-
 def check_sample(sample: Any, size: int, sender: Hello) -> None:
-    """Raise unless a sample fits its sender: a law's message comes with the step that sent it."""
-    if not sender.sends:
-        check_state(sample, size)
-    elif type(sample) is list and size < len(sample) <= size + 1 + MAX_STATE_SIZE:
-        _check_numbers(sample)
-        if not -1 <= sample[size] < 2**53:
-            raise BadMessage("malformed")
+    """Raise unless a sample fits its sender."""
+    if sender.sends and type(sample) is list:
+        for value in sample:
+            check_state(value, 1)
+        check_message(sample, size)
+    elif sender.sends:
+        raise BadMessage("malformed")
     else:
+        check_state(sample, size)
+
+
+def check_message(sample: list[float], size: int) -> None:
+    """Raise unless a law's message follows the state, after the step that sent it."""
+    if not (size < len(sample) <= size + 1 + MAX_STATE_SIZE and -1 <= sample[size] < 2**53):
         raise BadMessage("malformed")
 
 

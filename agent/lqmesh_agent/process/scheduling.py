@@ -1,13 +1,21 @@
 """Hints to the scheduler, and its delay, on a host with more agents than cores."""
 
+import math
 import os
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
-MAX_PINNED_PER_CORE = 8
-"""With more, the cores are kept busier by letting the scheduler move agents between them."""
 TURN_S = 0.01
 """A generous guess at how long each runnable thread keeps a core from the others."""
+NICE_RATIO = 1.25
+"""Each step of niceness divides a process's share of its core by this."""
+SESSION_NICENESS = 5
+"""A core's agents then get a quarter of it for as long as another program wants it all."""
+PR_SET_CHILD_SUBREAPER = 36
 
 
 def cores() -> list[int]:
@@ -24,26 +32,87 @@ def queueing_delay_s() -> float:
     return TURN_S * runnable / len(cores())
 
 
-class CpuPolicy(NamedTuple):
-    """How a lockstep agent is scheduled on a host with more agents than cores.
+class CoreShare(NamedTuple):
+    """The lockstep agents of one core, on a host with more agents than cores.
 
     Each sample passes through a ZeroMQ thread at both ends. Waking those at once, or on another
-    core, costs more than the step itself. Both remedies trade latency for throughput.
+    core, costs more than the step itself. So the agents stay on their core, and do not preempt.
+
+    Lockstep agents never rest, and must leave other programs their part of the core. Linux mostly
+    shares a core out among sessions, and can starve others for a session whose load moves between
+    cores. So each core's agents are one session, which `lower_session` makes nice. For where it
+    shares among processes, each agent is nice too.
     """
 
-    core: int | None
+    core: int
+    agents: int
+
+    def fork(self, children: Iterable[Callable[[], object]]) -> list[int]:
+        """Run each function, which must not return, in a child of this process. Return the ids."""
+        ours, theirs = os.pipe()
+        with _adopting_orphans(), open(ours, "rb", buffering=0) as pids:
+            if (leader := os.fork()) == 0:
+                try:
+                    os.setsid()
+                    found = fork_each(partial(self._run, child) for child in children)
+                    os.write(theirs, " ".join(map(str, found)).encode())
+                finally:
+                    os._exit(0)
+            os.close(theirs)
+            # The children keep the pipe open for a while, so its end cannot be waited for.
+            os.waitpid(leader, 0)
+            os.set_blocking(ours, False)
+            found = list(map(int, (pids.read() or b"").split()))
+        if len(found) < self.agents:
+            raise OSError("it cannot fork so many processes; raise `ulimit -u`, or add hosts")
+        return found
 
     def take(self) -> None:
-        """Apply to this process and to the threads that it starts later."""
-        with suppress(AttributeError, OSError):  # macOS has neither call
+        """Apply to this process, and to the threads that it starts later."""
+        with suppress(AttributeError, OSError):  # macOS lacks these calls
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-            if self.core is not None:
-                os.sched_setaffinity(0, {self.core})
+            os.sched_setaffinity(0, {self.core})
+            os.nice(SESSION_NICENESS + round(math.log(self.agents, NICE_RATIO)))
+
+    def _run(self, child: Callable[[], object]) -> None:
+        self.take()
+        child()
 
 
-def cpu_policies(count: int, lockstep: bool) -> list[CpuPolicy | None]:
+def fork_each(children: Iterable[Callable[[], object]]) -> list[int]:
+    """Fork in a tight loop: after each fork, every page that this process touches is copied."""
+    pids = []
+    for child in list(children):
+        if (pid := os.fork()) == 0:
+            child()
+        pids.append(pid)
+    return pids
+
+
+def lower_session(pid: int) -> bool:
+    """Make a process's session nice, or return False if Linux asks to try again in 0.1 s."""
+    try:
+        Path(f"/proc/{pid}/autogroup").write_text(str(SESSION_NICENESS))
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+@contextmanager
+def _adopting_orphans() -> Iterator[None]:
+    import ctypes
+
+    prctl = ctypes.CDLL(None).prctl
+    prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    try:
+        yield
+    finally:
+        prctl(PR_SET_CHILD_SUBREAPER, 0, 0, 0, 0)
+
+
+def core_shares(count: int, lockstep: bool) -> list[CoreShare]:
+    """Share some agents out among the cores, or return nothing if they need no such care."""
     own = cores()
-    if not lockstep or count < 2 * len(own):
-        return [None] * count
-    pinned = count <= MAX_PINNED_PER_CORE * len(own)
-    return [CpuPolicy(own[i * len(own) // count] if pinned else None) for i in range(count)]
+    if not lockstep or count < 2 * len(own) or sys.platform != "linux":
+        return []
+    return [CoreShare(core, (count + i) // len(own)) for i, core in enumerate(own)]

@@ -24,6 +24,7 @@ class ActiveLinks:
         self.barriers: list[Link] = []
         """Other links to wait for: they are about to start, or have just ended."""
         self.valid_until = 0
+        self._stepped: tuple[list[Link], list[Contact]] = [], []
         self._neighborhood = neighborhood
         self._clock = clock
         self._reporter = reporter
@@ -46,12 +47,18 @@ class ActiveLinks:
         changes = (min(x.life.next_change(step), x.weighting.next_change(step)) for x in links)
         self.valid_until = min(step + 1 if unsettled else NEVER, clock.stop_step, *changes)
 
-    def foreseen(self, before: dict[Link, Contact]) -> list[Contact]:
-        """Return the links of this step as they can be foreseen, given those of the step `before`.
+    def note_step(self) -> None:
+        self._stepped = self.in_use, self.contacts
+
+    def foreseen(self) -> list[Contact]:
+        """Return the links of this step as they can be foreseen from those of the last `note_step`.
 
         A neighbor's end, and the healing after it, may be learned before or after this agent's own
         sample goes out. So both count from the next step on, and a run repeats.
         """
+        if self._stepped[1] is self.contacts:
+            return self.contacts
+        before = dict(zip(*self._stepped, strict=True))
         now = dict(zip(self.in_use, self.contacts, strict=True))
         kept = [own for link, own in now.items() if link in before or link.life.cause != "healed"]
         ended = (link for link in before.keys() - now if link.life.scheduled(self._clock.step))

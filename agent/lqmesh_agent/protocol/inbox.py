@@ -1,5 +1,6 @@
 """Check what comes from the neighbors, and put each sample where the step will look for it."""
 
+from math import hypot
 from typing import Any
 
 from lqmesh_agent.clock import StepClock
@@ -9,6 +10,7 @@ from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.samples import NO_CLOCK
+from lqmesh_agent.messages.wire import MAX_MAGNITUDE
 from lqmesh_agent.protocol.active_links import ActiveLinks
 
 
@@ -23,10 +25,11 @@ class Inbox:
         clock: StepClock,
     ) -> None:
         self._size = neighborhood.me.state_size
-        self._vector, self._max_square = self._size > 1, wire.MAX_MAGNITUDE**2
+        self._vector = self._size > 1
         self._lockstep = not clock.paced
-        self._offset, self._unpack = neighborhood.layout.offset, neighborhood.layout.unpack
-        self._senders = neighborhood.links.by_prefix
+        self._layout = layout = neighborhood.layout
+        self._offset, self._unpack = layout.offset, layout.unpack
+        self._links = neighborhood.links
         self._neighborhood = neighborhood
         self._handshake = handshake
         self._active = active
@@ -37,23 +40,28 @@ class Inbox:
 
         This runs for every sample, so the usual case is kept short.
         """
-        offset = self._offset
-        link = self._senders.get(frame[:offset])
-        if link is None:
-            self._take_other(frame, now_s)
-        else:
+        offset, links = self._offset, self._links
+        if (link := links.by_prefix.get(frame[:offset])) is not None:
             unpack = self._unpack
-            step, elapsed_s, state = unpack(frame, offset)
-            if self._vector or not state * state <= self._max_square:
-                wire.check_state(state, self._size)
-            ahead = step - self._clock.step
-            if self._lockstep and 0 <= ahead <= 1 and link.buffer.put_newest(step, state, now_s):
-                if ahead:
-                    return False
-                missing = self._active.missing
-                missing.discard(link)
-                return not missing
-            self._take_sample(link, step, elapsed_s, state, now_s)
+            step, elapsed_s, sample = unpack(frame, offset)
+            size = hypot(*sample) if self._vector else abs(sample)
+        elif (link := links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
+            step, elapsed_s, sample = self._layout.unpack_with_message(frame, link.peer.prefix)
+            wire.check_message(sample, self._size)
+            size = hypot(*sample)
+        else:
+            self._take_other(frame, now_s)
+            return self._neighborhood.changed or not self._active.missing
+        if not size <= MAX_MAGNITUDE:
+            self._check(sample, link)
+        ahead = step - self._clock.step
+        if self._lockstep and 0 <= ahead <= 1 and link.buffer.put_newest(step, sample, now_s):
+            if ahead:
+                return False
+            missing = self._active.missing
+            missing.discard(link)
+            return not missing
+        self._take_sample(link, step, elapsed_s, sample, now_s)
         return self._neighborhood.changed or not self._active.missing
 
     def _take_sample(
@@ -73,15 +81,8 @@ class Inbox:
             self._keep(link, step, state)
 
     def _take_other(self, frame: bytes, now_s: float) -> None:
-        links = self._neighborhood.links
-        if known := links.by_topic.get(frame[: wire.TOPIC_BYTES]):
-            sender, prefix = known
-            step, elapsed_s, sample = self._neighborhood.layout.unpack_with_message(frame, prefix)
-            self._check(sample, sender)
-            self._take_sample(sender, step, elapsed_s, sample, now_s)
-            return
         if frame.startswith(wire.SAMPLE_TOPIC):
-            raise self._neighborhood.layout.fault(frame)
+            raise self._layout.fault(frame)
         message = wire.decode(frame[wire.TOPIC_BYTES :])
         if isinstance(message, wire.Refusal):
             self._handshake.on_refusal(message, now_s)
@@ -89,7 +90,7 @@ class Inbox:
         if not isinstance(message, wire.Heartbeat):
             raise wire.BadMessage("malformed")
         for _, state in message.samples:
-            self._check(state, links.by_incarnation.get(message.incarnation))
+            self._check(state, self._links.by_incarnation.get(message.incarnation))
         if (link := self._handshake.on_heartbeat(message, now_s)) is None:
             return
         for step, state in message.samples:

@@ -7,13 +7,11 @@ from typing import Any
 
 from lqmesh_agent.clock import StepClock
 from lqmesh_agent.config import NEVER, WATCHING, AgentConfig, LinkWeights, ScriptedEvent
-from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.dynamics.interface import Diverged, Dynamics
 from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.events import ENDINGS, is_normal_end
 from lqmesh_agent.links.detector import Detector
 from lqmesh_agent.links.handshake import Handshake
-from lqmesh_agent.links.link import Link
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Exit, Output
@@ -74,7 +72,6 @@ class Node:
         self._sends = me.sends
         if me.sends:
             self._pack = neighborhood.layout.pack_with_message
-        self._last_links: dict[Link, Contact] = {}
         self._unsent = clock.step
         """The steps before its first, and those in which its law sent nothing new."""
         self._ending: Exit | None = None
@@ -263,7 +260,7 @@ class Node:
 
     def _add_message(self, sample: State) -> State:
         dynamics = self._dynamics
-        listeners = dynamics.count_listeners(self.active.foreseen(self._last_links))
+        listeners = dynamics.count_listeners(self.active.foreseen())
         sample, message = dynamics.send(sample, listeners)
         self.reporter.law(self.clock.step, dynamics.logs, listeners, message)
         self._unsent += message is None
@@ -289,7 +286,7 @@ class Node:
         if dynamics.logs:
             self.reporter.law(step, dynamics.logs)
         if self._sends:
-            self._last_links = dict(zip(active.in_use, active.contacts, strict=True))
+            active.note_step()
         self.reporter.row(step, state, reference, late_s, dynamics.extras, now_s)
         clock.step, clock.published = step + 1, False
 

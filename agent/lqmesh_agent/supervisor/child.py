@@ -15,28 +15,19 @@ from lqmesh_agent.log import log
 from lqmesh_agent.process.parent import ParentPipe
 from lqmesh_agent.process.pipe import Pipe
 from lqmesh_agent.process.run_dir import RunDir
-from lqmesh_agent.process.scheduling import CpuPolicy
 from lqmesh_agent.process.signals import StopSignals
 from lqmesh_agent.runtime.loop import run_agent
 from lqmesh_agent.transport.listeners import Listeners
 from lqmesh_agent.transport.sockets import Transport
 
 
-def run(
-    run_dir: RunDir,
-    listeners: Listeners,
-    parent_fd: int,
-    policy: CpuPolicy | None,
-    journal_bytes: int,
-) -> NoReturn:
+def run(run_dir: RunDir, listeners: Listeners, parent_fd: int, journal_bytes: int) -> NoReturn:
     parent = ParentPipe(Pipe(parent_fd, parent_fd))
     status = 1
     try:
         signal.set_wakeup_fd(-1)
         _close_all_but(parent_fd, *(listener.socket.fileno() for listener in listeners.sockets))
         run_dir.register()
-        if policy is not None:
-            policy.take()
         transport = Transport(listeners)  # while the supervisor is still forking the others
         while not (orders := parent.orders()):
             pass

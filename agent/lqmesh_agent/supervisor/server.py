@@ -16,6 +16,7 @@ import socket
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any, NamedTuple
@@ -65,7 +66,6 @@ class ForkArgs(NamedTuple):
     listeners: listeners.Listeners
     ours: socket.socket
     theirs: socket.socket
-    policy: scheduling.CpuPolicy | None
 
 
 @dataclass
@@ -93,6 +93,8 @@ class Supervisor:
         self._opened = self._begun = self._detached = False
         self._lease_end_s = monotonic() + OPEN_S
         self._kill_s = math.inf
+        self._to_lower: list[int] = []
+        """An agent of each session that is not yet nice."""
 
     def serve(self) -> None:
         self._report("hello", version=__version__, build=fingerprint())
@@ -104,7 +106,9 @@ class Supervisor:
                 self._clean_up()
 
     def _turn(self) -> None:
-        idle = self._kill_s == self._lease_end_s == math.inf
+        while self._begun and self._to_lower and scheduling.lower_session(self._to_lower[-1]):
+            self._to_lower.pop()
+        idle = self._kill_s == self._lease_end_s == math.inf and not self._to_lower
         for key, _ in self._selector.select(None if idle else 0.1):
             if key.data and key.data.pid in self._children:
                 self._read_child(key.data)
@@ -173,6 +177,7 @@ class Supervisor:
         self._selector.unregister(agent.pipe)
         agent.end.close()
         del self._children[agent.pid]
+        self._to_lower = [pid for pid in self._to_lower if pid != agent.pid]
         status = os.waitstatus_to_exitcode(os.waitpid(agent.pid, 0)[1])
         for path in agent.files:
             with suppress(FileNotFoundError):
@@ -233,12 +238,16 @@ class Supervisor:
             importlib.import_module(module)
         if count >= warmup.WORTHWHILE_FORKS:
             warmup.warm_up(listeners.ipc_listeners(self._run_dir.path))
-        free, cpu_policies, forked = self._listeners(), scheduling.cpu_policies(count, lockstep), []
-        for first in range(0, count, FORKS_AT_ONCE):
-            batch = cpu_policies[first : first + FORKS_AT_ONCE]
-            forked += self._fork(
-                [ForkArgs(next(free), *socket.socketpair(), policy) for policy in batch]
-            )
+        free = self._listeners()
+        forked: list[Child] = []
+        sizes = [min(FORKS_AT_ONCE, count - first) for first in range(0, count, FORKS_AT_ONCE)]
+        shares = [(own.agents, own.fork) for own in scheduling.core_shares(count, lockstep)]
+        for size, fork in shares or [(size, scheduling.fork_each) for size in sizes]:
+            batch = [ForkArgs(next(free), *socket.socketpair()) for _ in range(size)]
+            gc.freeze()  # a collection in a child would write to every shared page
+            pids = fork([partial(self._become_agent, arguments) for arguments in batch])
+            forked += map(self._adopt, pids, batch)
+            self._to_lower += pids[: bool(shares)]
         return {"agents": [[agent.pid, agent.address] for agent in forked]}
 
     def _listeners(self) -> Iterator[listeners.Listeners]:
@@ -253,24 +262,13 @@ class Supervisor:
             settings.address, settings.bind, settings.ports, key, shortcuts
         )
 
-    def _fork(self, batch: list[ForkArgs]) -> list[Child]:
-        """Fork in a tight loop: after each fork, every page that this process touches is copied."""
-        pids = []
-        gc.freeze()  # a collection in a child would write to every shared page
-        for arguments in batch:
-            if (pid := os.fork()) == 0:
-                child.run(
-                    self._run_dir,
-                    arguments.listeners,
-                    arguments.theirs.fileno(),
-                    arguments.policy,
-                    self._journal_bytes,
-                )
-            pids.append(pid)
-        return [self._adopt(pid, arguments) for pid, arguments in zip(pids, batch, strict=True)]
+    def _become_agent(self, arguments: ForkArgs) -> None:
+        child.run(
+            self._run_dir, arguments.listeners, arguments.theirs.fileno(), self._journal_bytes
+        )
 
     def _adopt(self, pid: int, arguments: ForkArgs) -> Child:
-        listeners, ours, theirs, _ = arguments
+        listeners, ours, theirs = arguments
         theirs.close()
         files = [self._run_dir.lock_file(pid)]
         for listener in listeners.sockets:

@@ -35,11 +35,11 @@ STEPS = 4
 LIMIT_S = 1.0
 
 
-def warm_up(berths: Iterator[Listeners]) -> None:
+def warm_up(free: Iterator[Listeners]) -> None:
     """Leave no socket, thread or ZeroMQ context behind."""
     deadline_s = monotonic() + LIMIT_S
     for _ in range(ROUNDS):
-        one, other = islice(berths, 2)
+        one, other = islice(free, 2)
         with ExitStack() as stack:
             pair = _dummy(one, other, stack), _dummy(other, one, stack)
             while (living := [r for r in pair if not r.exit]) and monotonic() < deadline_s:

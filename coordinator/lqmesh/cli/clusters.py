@@ -66,7 +66,7 @@ def status(cluster: "Cluster", as_json: bool, watch: bool) -> None:
     if watch:
         status_table.watch(cluster.status, Console())
     else:
-        Console().print(status_table.status_table(cluster.status()))
+        Console().print(status_table.status_table(cluster.status()), crop=False)
 
 
 @click.command()

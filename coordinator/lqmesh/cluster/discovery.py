@@ -77,23 +77,24 @@ class Discovery:
         order = dict.fromkeys([*(member.id for member in self.entry.members), *sorted(agents)])
         return {agent_id: agents[agent_id] for agent_id in order if agent_id in agents}
 
-    def locate(self, agent_id: str, *, thoroughly: bool = False) -> str | None:
+    def locate(self, agent_id: str, surveyed: dict[str, Status] | None = None) -> str | None:
+        """Return the address of an id's holder, from a survey if the registry leaves any doubt."""
         holders = [
             m.address
             for m in self.entry.living([m for m in self.entry.members if m.id == agent_id])
         ]
-        if len(holders) == 1 and not thoroughly:
+        if len(holders) == 1:
             return holders[0]
         # A scripted newcomer is a process from the start, but holds its id only once it joins.
         joined = [
             a
-            for a, answer in self.survey().items()
+            for a, answer in (self.survey() if surveyed is None else surveyed).items()
             if answer["id"] == agent_id and answer["joined"]
         ]
         return next(iter(joined + holders), None)
 
-    def address(self, agent_id: str) -> str:
-        if (address := self.locate(agent_id)) is None:
+    def address(self, agent_id: str, surveyed: dict[str, Status] | None = None) -> str:
+        if (address := self.locate(agent_id, surveyed)) is None:
             alive = [name for name, agent in self.agents().items() if agent["alive"]]
             hint = suggestion(agent_id, alive, "live agents") if alive else "none is alive"
             raise InputError(f"there is no live agent {agent_id!r} in {self.entry.name!r}; {hint}")

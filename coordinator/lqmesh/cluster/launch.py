@@ -17,7 +17,7 @@ from lqmesh.hosts import host, registry
 from lqmesh.hosts.placement import place
 from lqmesh.hosts.prestart import Prestarted
 from lqmesh.hosts.processes import Process
-from lqmesh.hosts.reachability import link_needs, survey_routes
+from lqmesh.hosts.reachability import link_needs, require_routes
 from lqmesh.hosts.session import START_S, Session
 from lqmesh.recording import writer
 from lqmesh.results.goal import Agents, Goal, check_goal
@@ -173,7 +173,7 @@ def _start(
     entry.members = session.fork(places, kinds, lockstep=scenario.speed is None)
     members = dict(zip(lives, entry.members, strict=True))
     if spread_out:
-        _check_routes(session, scenario, members)
+        require_routes(session.request, link_needs(plan.linked_pairs(scenario, members)))
     addresses = {i: member.address for i, member in members.items()}
     for i, config in plan.agent_configs(scenario, run_name, addresses).items():
         session.configure(members[i], config)
@@ -207,15 +207,6 @@ def _check_limits(scenario: Scenario, host_count: int) -> None:
             f"the limits are {MAX_LINKS:,} links for an agent and {MAX_EDGES_PER_HOST:,} for a host; "
             "thin the graph, or use `lqmesh simulate`"
         )
-
-
-def _check_routes(
-    session: Session, scenario: Scenario, members: dict[int, registry.Member]
-) -> None:
-    needs = link_needs(plan.linked_pairs(scenario, members))
-    for route in survey_routes(session.request, needs):
-        if route.problem:
-            raise RunError(route.complaint)
 
 
 def _summarize(

@@ -5,51 +5,46 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import repeat
-from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self
 
 from lqmesh.cluster import commands
 from lqmesh.cluster.discovery import Discovery
 from lqmesh.cluster.shutdown import shut_down
-from lqmesh.hosts import registry
-from lqmesh.hosts.host import Host
-from lqmesh.hosts.reachability import survey_routes
-from lqmesh.hosts.registry import Entry, Member
-from lqmesh.hosts.session import Session
-from lqmesh.loading.scenario_file import plain_data
+from lqmesh.hosts.registry import Entry
+from lqmesh.hosts.session import request_once
 from lqmesh.recording.reader import Recording
 from lqmesh.results.gaps import Gap, find_gaps, is_being_written
-from lqmesh.scenario import schema
-from lqmesh.scenario.diagnostics import validate
-from lqmesh.scenario.models import build_model, merged
-from lqmesh.scenario.plan import share_of
-from lqmesh.scenario.script import newcomer_links
-from lqmesh.util.wording import some, suggestion
-from lqmesh_agent.config import ALWAYS, DRIVER_START_S, PLAIN, AgentConfig, Neighbor
+from lqmesh.util.wording import some
+from lqmesh_agent.config import ALWAYS, Neighbor
 from lqmesh_agent.errors import InputError, RunError
-from lqmesh_agent.plugins.code import collect
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
 from lqmesh_agent.transport import keys
 
-_T = TypeVar("_T")
 CHANGE_S = 10.0
 """The time allowed for a change, besides the periods that it must wait for."""
-MAX_DEAD_MEMBERS = 100
 
 Id = str | int
 Neighbors = Iterable[Id | tuple[Id, float]] | Mapping[Id, float]
 
 
 def _id(value: Id) -> str:
-    return _checked(f"the id {value!r}", schema.as_id, value)
+    return str(_checked(f"the id {value!r}", "as_id", value))
 
 
-def _checked(what: str, check: Callable[[Any], _T], value: Any) -> _T:
+def _checked(what: str, rule: Literal["as_id", "as_state", "as_link_weight"], value: Any) -> Any:
+    # The schema takes a third of the time of `status` to load, so only changes load it.
+    from lqmesh.loading.scenario_file import plain_data
+    from lqmesh.scenario import schema
+
     try:
-        return check(plain_data(value))
+        return getattr(schema, rule)(plain_data(value))
     except ValueError as error:
         raise InputError(f"{what} {error}") from None
+
+
+def _no_answer(agent_id: Id) -> RunError:
+    return RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")
 
 
 def _completeness(entry: Entry) -> dict[str, Any]:
@@ -112,7 +107,7 @@ class Cluster:
         if member and host and not host.remote:
             RunDir(str(host.run_dir)).kill(member.pid)
         elif not discovery.ask([address], "kill") and member and host:
-            self._request(host, "kill", pid=member.pid)  # a stopped process obeys no command
+            request_once(host, "kill", pid=member.pid)  # a stopped process obeys no command
         self._await(f"agent {agent_id!r} is still alive", lambda: discovery.has_ended(address))
 
     def leave(self, agent_id: Id) -> None:
@@ -122,15 +117,17 @@ class Cluster:
 
     def link(self, one: Id, other: Id, weight: float = 1.0, directed: bool | None = None) -> None:
         """If `directed`, which is as the graph by default, only `other` comes to hear `one`."""
-        self._rewire(
-            _id(one), _id(other), _checked("a link", schema.as_link_weight, weight), directed
-        )
+        self._rewire(_id(one), _id(other), _checked("a link", "as_link_weight", weight), directed)
 
     def unlink(self, one: Id, other: Id, directed: bool | None = None) -> None:
         self._rewire(_id(one), _id(other), 0.0, directed)
 
     def tune(self, agent_id: Id, **weights: Any) -> dict[str, Any]:
         """Give an agent new weights, and return the gains that it has worked out from them."""
+        from lqmesh.loading.scenario_file import plain_data
+        from lqmesh.scenario import schema
+        from lqmesh.scenario.diagnostics import validate
+
         given = validate(schema.Weights, plain_data(weights)).given_weights()
         if not given:
             raise InputError("give at least one of q, r, alpha, Q and R")
@@ -157,44 +154,28 @@ class Cluster:
         """
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
-        agent_id, state = _id(agent_id), _checked("the state", schema.as_state, state)
-        entry = self._discover().entry
-        template = AgentConfig.from_plain(entry.template)
-        if template.model.safe_distance:
-            raise InputError(
-                "[safety] does not go with a spawn, since a newcomer knows of no obstacle"
-            )
-        if len(state) != len(template.state):
-            sizes = f"{len(state)} coordinate(s), but this cluster's have {len(template.state)}"
-            raise InputError(f"the state has {sizes}")
-        given = merged(entry.model_keys, validate(schema.ModelKeys, plain_data(own)).given())
-        model = build_model(given, tuple(state), 0.0, Path(entry.folder), "")
-        lists = {"neighbors": neighbors, "hears": hears, "heard_by": heard_by}
-        asked = {
-            key: list(own.items() if isinstance(own, Mapping) else own)
-            for key, own in lists.items()
-        }
-        links = newcomer_links(
-            validate(schema.Event, plain_data(asked | {"at": 0, "weight": weight}))
+        from lqmesh.cluster import newcomer
+
+        agent_id, state = _id(agent_id), _checked("the state", "as_state", state)
+        config = newcomer.config_of(self._discover().entry, agent_id, tuple(state), own)
+        links = newcomer.links_of(
+            config, weight, neighbors=neighbors, hears=hears, heard_by=heard_by
         )
-        if template.layout.has_degree and any(own != PLAIN for _, own in links.values()):
-            raise InputError("Metropolis averaging takes two-way links of weight 1 only")
         with self._entry.reserving(agent_id):
             discovery = self._discover()
-            if discovery.locate(agent_id, thoroughly=True) is not None:
+            if discovery.locate(agent_id, answers := discovery.survey()) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
-            addresses = [self._command(discovery, name, "status")["address"] for name in links]
+            addresses = [discovery.address(name, answers) for name in links]
+            for name, address in zip(links, addresses, strict=True):
+                if address not in answers:
+                    raise _no_answer(name)
             beside = [member for member in map(discovery.member_at, addresses) if member]
-            config = replace(template, id=agent_id, state=tuple(state), model=model)
-            config = replace(
-                config, code=share_of(collect(model.law, model.driver) | entry.launched_code, model)
-            )
-            weights = (((0, own),) for _, own in links.values())
+            weights = (((0, own),) for own in links.values())
             config = replace(
                 config, neighbors=tuple(map(Neighbor, addresses, repeat(ALWAYS), weights))
             )
-            member = self._launch(config, self._host(host, beside), beside)
-            self._register(member)
+            place = newcomer.choose_host(self._entry, host, beside)
+            member = newcomer.launch(self._entry, config, place, beside, CHANGE_S)
 
         def joined() -> bool:
             answer = discovery.ask([member.address], "status").get(member.address)
@@ -223,68 +204,6 @@ class Cluster:
         shut_down(self._entry, halt)
         return list(_completeness(self._entry)["gaps"])
 
-    def _request(self, host: Host, kind: str, **fields: Any) -> Message:
-        """Have a supervisor on a remote host do one thing."""
-        session = Session()
-        try:
-            session.open([host])
-            return session.request(kind, {host.name: fields})[host.name]
-        finally:
-            session.abandon()
-
-    def _host(self, name: str | None, beside: list[Member]) -> Host:
-        hosts = self._entry.hosts
-        if name is not None and name not in hosts:
-            raise InputError(f"there is no host {name!r}; {suggestion(name, hosts, 'hosts')}")
-        return hosts[name or (beside[0].host if beside else next(iter(hosts)))]
-
-    def _launch(self, config: AgentConfig, host: Host, neighbors: list[Member]) -> Member:
-        entry = self._entry
-        with open(entry.log or entry.home.path / "log", "ab") as log:
-            session = Session(log=log)
-            try:
-                session.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
-                [member] = session.fork([(config.id, host.name)], [config])
-                for route in survey_routes(session.request, [(host.name, n) for n in neighbors]):
-                    if route.problem:
-                        raise RunError(route.complaint)
-                session.configure(member, replace(config, address=member.address))
-                try:
-                    session.await_ready(CHANGE_S + DRIVER_START_S * bool(config.model.driver))
-                except RunError:
-                    if session.running:
-                        self._require_routes_back(member, neighbors)
-                    raise
-                session.go(lead_s=0.0)
-                session.detach()
-            except BaseException:
-                session.abandon()
-                raise
-        return member
-
-    def _require_routes_back(self, newcomer: Member, neighbors: list[Member]) -> None:
-        def request(kind: str, asked: dict[str, Message]) -> dict[str, Message]:
-            hosts = self._entry.hosts
-            return {name: self._request(hosts[name], kind, **own) for name, own in asked.items()}
-
-        for route in survey_routes(request, [(member.host, newcomer) for member in neighbors]):
-            if route.problem:
-                raise RunError(route.complaint)
-
-    def _register(self, newcomer: Member) -> None:
-        # The newcomer's port was free, so whoever had it is dead.
-        living = self._entry.living(
-            [m for m in self._entry.members if m.address != newcomer.address]
-        )
-        dead = [member for member in self._entry.members if member not in living]
-        forgotten = {*dead[:-MAX_DEAD_MEMBERS], *(m for m in dead if m.id == newcomer.id)}
-        with registry.locked(self._entry.home.path):
-            entry = self._entry = registry.Entry.load(self.name)
-            kept = (member for member in entry.members if member not in forgotten)
-            others = (m._replace(address="") if m.address == newcomer.address else m for m in kept)
-            entry.members = [*others, newcomer]
-            entry.save()
-
     def _rewire(self, one: str, other: str, weight: float, directed: bool | None) -> None:
         verb, discovery = "link" if weight else "unlink", self._discover()
         if one == other:
@@ -311,7 +230,7 @@ class Cluster:
         address = discovery.address(_id(agent_id))
         answers = discovery.ask([address], verb, argument)
         if not answers and not discovery.has_ended(address):
-            raise RunError(f"agent {agent_id!r} does not answer; it may be paused or cut off")
+            raise _no_answer(agent_id)
         return next(iter(answers.values()), {"address": address})
 
     def _await(self, complaint: str, done: Callable[[], bool]) -> None:

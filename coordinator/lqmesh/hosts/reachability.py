@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from lqmesh.hosts.host import LOCAL
 from lqmesh.hosts.registry import Member
+from lqmesh_agent.errors import RunError
 from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.transport import probes
 
 REACH_S = 5.0
+Request = Callable[[str, dict[str, Message]], dict[str, Message]]
 
 
 class Route(NamedTuple):
@@ -27,10 +29,13 @@ class Route(NamedTuple):
         )
 
 
-def survey_routes(
-    request: Callable[[str, dict[str, Message]], dict[str, Message]],
-    needs: Iterable[tuple[str, Member]],
-) -> list[Route]:
+def require_routes(request: Request, needs: Iterable[tuple[str, Member]]) -> None:
+    for route in survey_routes(request, needs):
+        if route.problem:
+            raise RunError(route.complaint)
+
+
+def survey_routes(request: Request, needs: Iterable[tuple[str, Member]]) -> list[Route]:
     """Try each (host, agent that it must reach), and return the worst for each pair of hosts."""
     targets: dict[str, dict[str, str]] = defaultdict(dict)
     for source, member in needs:

@@ -340,3 +340,13 @@ class Session:
             if done() or monotonic() > deadline_s:
                 return done()
             wait_s = 0.02
+
+
+def request_once(host: Host, kind: str, **fields: Any) -> Message:
+    """Have a new supervisor on a host do one thing."""
+    session = Session()
+    try:
+        session.open([host])
+        return session.request(kind, {host.name: fields})[host.name]
+    finally:
+        session.abandon()

@@ -10,6 +10,8 @@ import numpy as np
 from rich import box
 from rich.console import Console, Group
 from rich.live import Live
+from rich.segment import Segment, Segments
+from rich.style import Style
 from rich.table import Table
 from rich.text import Text
 
@@ -24,6 +26,10 @@ from lqmesh_agent.log import printable
 
 REFRESH_S = 0.5
 SHOWN_EVENTS = 5
+MAX_FITTED_ROWS = 100
+NUMERIC = "pid", "period", "state", "held", "overruns"
+STYLES = {"silent": "yellow", "alive": "none", "dead": "dim"}
+"""By an agent's health, in the order in which rows are kept where not all fit."""
 BARS = "▁▂▃▄▅▆▇█"
 Status = dict[str, Any]
 
@@ -44,41 +50,44 @@ def spread(status: Status) -> float | None:
     return float(disagreement(np.array(aligned))) if aligned else None
 
 
+def _cells(name: str, agent: Status) -> list[str]:
+    keys = "held_samples", "overruns"
+    counts = [agent["counts"].get(key, 0) if agent["responding"] else "-" for key in keys]
+    numbers = agent["pid"], number(agent["period"], 18), number(agent["state"]), *counts
+    links = ", ".join(_link(agent, neighbor) for neighbor in agent["neighbors"])
+    return [printable(str(x)) for x in (name, _health(agent), *numbers, links, agent["host"])]
+
+
+def _fitted(header: list[str], rows: list[list[str]], room: int | None) -> Table:
+    """Return a table that fits the terminal's width, and `room` rows if that is given."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in header:
+        table.add_column(name, justify="right" if name in NUMERIC else "left", no_wrap=bool(room))
+    if room and len(rows) > room:
+        table.caption = f"… and {len(rows) - room:,} more"
+        rows = sorted(rows, key=lambda row: list(STYLES).index(row[1]))[:room]
+    for row in rows:
+        table.add_row(*map(Text, row), style=STYLES[row[1]])
+    return table
+
+
+def _plain(header: list[str], rows: list[list[str]]) -> Segments:
+    """Return one line for each row. Fitting a table takes a second for a thousand rows."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    forms = (f"{{:{'>' * (n in NUMERIC)}{w}}}" for n, w in zip(header, widths, strict=True))
+    line, styles = "   ".join(forms), {name: Style.parse(x) for name, x in STYLES.items()}
+    return Segments(
+        Segment(line.format(*row).rstrip() + "\n", styles.get(row[1])) for row in (header, *rows)
+    )
+
+
 def status_table(status: Status, room: int | None = None) -> Group:
     agents = status["agents"]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     several_hosts = len({agent["host"] for agent in agents.values()}) > 1
-    numeric = "pid", "period", "state", "held", "overruns"
-    for name in "agent", "health", *numeric, "neighbors", *["host"] * several_hosts:
-        table.add_column(
-            name, justify="right" if name in numeric else "left", no_wrap=room is not None
-        )
-    shown = list(agents)
-    if room is not None and len(shown) > room:
-        shown = sorted(
-            shown, key=lambda name: ("silent", "alive", "dead").index(_health(agents[name]))
-        )[:room]
-        table.caption = f"… and {len(agents) - room:,} more"
-    for name in shown:
-        agent, health = agents[name], _health(agents[name])
-        counts = [
-            agent["counts"].get(key, 0) if agent["responding"] else "-"
-            for key in ("held_samples", "overruns")
-        ]
-        cells = [
-            name,
-            health,
-            agent["pid"],
-            number(agent["period"], 18),
-            number(agent["state"]),
-            *counts,
-        ]
-        cells += [
-            ", ".join(_link(agent, name) for name in agent["neighbors"]),
-            *[agent["host"]] * several_hosts,
-        ]
-        style = {"alive": "", "silent": "yellow", "dead": "dim"}[health]
-        table.add_row(*(Text(printable(str(cell))) for cell in cells), style=style)
+    header = ["agent", "health", *NUMERIC, "neighbors", *["host"] * several_hosts]
+    rows = [_cells(name, agent)[: len(header)] for name, agent in agents.items()]
+    fits = room or len(rows) <= MAX_FITTED_ROWS
+    table = _fitted(header, rows, room) if fits else _plain(header, rows)
     alive = sum(agent["alive"] for agent in agents.values())
     observer = f"recording to {near(status['recording'])}" if status["observer"] else "no observer"
     headline = (
