@@ -1,5 +1,6 @@
 """An agent's plant, law and cost weights. A model holds no gain: each agent computes its own."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import eq
@@ -131,6 +132,10 @@ class Model:
 
     def input_size(self, state_size: int) -> int:
         return len(self.B[0]) if self.B else state_size
+
+    def ticks(self, period: float) -> int:
+        """Return how many inputs an inner loop gives in a period."""
+        return max(1, math.ceil(round(period * self.rate, 9)))
 
     def position_size(self, state_size: int) -> int:
         """Return how many coordinates are a position: all, or half of a double integrator's."""

@@ -31,7 +31,11 @@ def cells(text):
 def test_a_recording_reads_as_it_did(name, tmp_path):
     path, rows, events = tmp_path / "run.sqlite", io.StringIO(), io.StringIO()
     path.write_bytes(fixture(f"{name}.sqlite"))
-    assert_holds(asdict(lqmesh.verify(path)), EXPECTED["verifications"][name])
+    found, expected = asdict(lqmesh.verify(path)), dict(EXPECTED["verifications"][name])
+    # The exact motion shows the error of the ODE solver that moved that release's clipped plants.
+    error = 1e-10 if name == "platoon" else 1e-12
+    assert found["largest_residual"] == pytest.approx(expected.pop("largest_residual"), abs=error)
+    assert_holds(found, expected)
     with Recording(path) as recording:
         write_csv(recording, rows)
         write_events(recording, events)

@@ -3,6 +3,7 @@
 import csv
 import ctypes
 import io
+import itertools
 import json
 import os
 import shutil
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,8 @@ PAPER = CONFIGS / "paper.toml"
 LQMESH = str(Path(sys.executable).with_name("lqmesh"))
 
 PR_SET_CHILD_SUBREAPER = 36
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:])
+_blocks = itertools.count(os.getpid())
 PAPER_TABLES = {
     "control": "q = 2.0\nr = 1.0\nalpha = 0.01\nperiod = 0.1",
     "run": 'duration = 30.0\nspeed = "max"',
@@ -55,11 +58,14 @@ def eventually(condition, seconds=30):
 
 
 def free_addresses(count):
-    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    addresses = [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in servers]
-    for server in servers:
-        server.close()
-    return addresses
+    """Return consecutive ports that no other test's process, and no outgoing connection, takes."""
+    for _ in range(100):
+        first = 10_000 + 1000 * (_WORKER % 10) + 20 * (next(_blocks) % 50)
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + count):
+                stack.enter_context(socket.create_server(("127.0.0.1", port)))
+            return [f"tcp://127.0.0.1:{port}" for port in range(first, first + count)]
+    raise OSError("no ports are free")
 
 
 class Files:
@@ -149,6 +155,16 @@ class Sandbox(Files):
 
     def export(self, recording="run.sqlite"):
         return self("export", recording).stdout
+
+    def export_of_one_machine(self, scenario=PAPER):
+        self.run(scenario, "--local", out="local.sqlite")
+        return self.export("local.sqlite")
+
+    def split(self, scenario):
+        """Write the agents' files for ports that are free, and return their paths."""
+        port = int(free_addresses(10)[0].rpartition(":")[2])
+        listing = self("split", scenario, "--set", f"run.ports=[{port},{port + 9}]", "-o", "fleet")
+        return [line.split()[0] for line in listing.stdout.splitlines()]
 
     def rows(self, recording="run.sqlite"):
         """Return {agent: {period: row}}."""

@@ -27,7 +27,7 @@ def test_each_example_runs_simulates_verifies_plots_and_exports(sandbox, name):
     summary = sandbox.run(scenario)
     assert summary["consensus"] == (name != "own-law")
     sandbox("simulate", scenario, "--out", "sim.sqlite")
-    # The solver for clipped inputs has a relative error, and the cars go 1,740 m.
+    # Round-off is relative, and the cars go 1,740 m.
     scale = 100 if name == "platoon" else 1
     assert_same_runs(sandbox.folder / "run.sqlite", sandbox.folder / "sim.sqlite", scale)
     found = sandbox.json("verify", "run.sqlite", "--load-laws")

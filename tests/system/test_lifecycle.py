@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -160,3 +161,21 @@ for _ in range(500):
     first.result()
 """
     sandbox("-c", script, command=[sys.executable])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has these hints")
+def test_lockstep_parts_that_never_rest_leave_their_host_usable(sandbox):
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    sandbox.prefix = ["taskset", "-c", ",".join(map(str, cores))]
+    edges = [[i + 1, i - i % 3 + (i + 1) % 3 + 1] for i in range(12)]
+    tables = {"graph": f"edges = {edges}", "states": "random = {}", "run": 'speed = "max"'}
+    sandbox("up", sandbox.scenario(**tables), "--no-observer")
+    # A starved command would wait for the end of the run, and this one has none.
+    pids = [agent["pid"] for agent in sandbox.agents().values()]
+    places = {(os.getsid(pid), *os.sched_getaffinity(pid)) for pid in pids}
+    assert sorted(core for _, core in places) == cores
+    assert len({session for session, _ in places}) == len(cores)
+    assert min(psutil.Process(pid).nice() for pid in pids) > psutil.Process().nice()
+    groups = [path for pid in pids if (path := Path(f"/proc/{pid}/autogroup")).exists()]
+    eventually(lambda: all(path.read_text().split()[-1] == "5" for path in groups))
+    sandbox("down")

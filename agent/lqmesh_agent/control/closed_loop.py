@@ -9,6 +9,7 @@ import numpy as np
 
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.control.gain import tracking_gain
+from lqmesh_agent.control.saturation import ClippedMotion
 from lqmesh_agent.model import DIFFUSIVE, Model
 
 MAX_SCREENING_POINTS = 2000
@@ -91,7 +92,9 @@ class IntegratorLoop(ClosedLoop):
         reference, times = reference[..., None, :], after_s[:, None]
         error = state[..., None, :] - reference
         if not self.model.input_limit:
-            return reference + np.exp(self._gain * times) * error
+            # math.exp, so that the last bit is that of an agent's own step.
+            decays: Floats = np.reshape([math.exp(self._gain * t) for t in after_s], (-1, 1))
+            return reference + decays * error
         limit = np.array(self.model.input_limit)
         unicycle = self.model.kind == "unicycle"
         distance = np.linalg.norm(error, axis=-1, keepdims=True) if unicycle else np.abs(error)
@@ -143,7 +146,7 @@ class HeldInput(ClosedLoop):
 
 
 class LinearLoop(ClosedLoop):
-    """ẋ = Ax + Bu with u = K1·x + K2·a: a matrix exponential, or an ODE while an input is clipped."""
+    """ẋ = Ax + Bu with u = K1·x + K2·a: a matrix exponential, piece by piece if an input is clipped."""
 
     def __init__(self, model: Model) -> None:
         from lqmesh_agent.control.riccati import tracker
@@ -154,8 +157,8 @@ class LinearLoop(ClosedLoop):
             self._a, self._b, *cost_weights(model, len(self._a)), model.alpha
         )
         self._closed = self._a + self._b @ self._k1
-        self._drift = self._a[:0]
-        """The reference moves by ȧ = drift·a. With no rows, it is constant."""
+        self._drift = np.zeros_like(self._a)
+        """The reference moves by ȧ = drift·a."""
         self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
         self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
         self.screen = functools.lru_cache(16)(self._screen)
@@ -182,9 +185,11 @@ class LinearLoop(ClosedLoop):
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         moved = self._move_freely(state, reference, after_s)
         if self.model.input_limit and after_s.max() > 0:
+            gain, limit = np.hstack([self._k1, self._k2]), np.array(self.model.input_limit)
+            clipped = ClippedMotion(self._a, self._b, self._drift, gain, limit, self.pace)
             for index in np.argwhere(self._may_clip(state, reference, float(after_s.max()))):
                 place = tuple(index)
-                moved[place] = self._move_clipped(state[place], reference[place], after_s)
+                moved[place] = clipped.move(state[place], reference[place], after_s)
         return moved
 
     def _move_freely(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
@@ -208,21 +213,6 @@ class LinearLoop(ClosedLoop):
         demand = self.demand(path, self.reference_after(reference, times))
         shares: Floats = demand / (0.9 * np.array(self.model.input_limit))
         return shares.reshape(len(basis), -1).T
-
-    def _move_clipped(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
-        from scipy.integrate import solve_ivp
-
-        size, drift = len(state), self._drift
-
-        def slope(_: float, both: Floats) -> Floats:
-            x, a = both[:size], both[size:] if len(drift) else reference
-            return np.concatenate([self._a @ x + self._b @ self.input(x, a), drift @ a])
-
-        span, start = (0.0, float(after_s.max())), np.concatenate([state, reference[: len(drift)]])
-        solution = solve_ivp(slope, span, start, "DOP853", after_s, rtol=1e-13, atol=1e-14)
-        if not solution.success:
-            return np.full_like(state, np.nan)
-        return np.asarray(solution.y[:size].T, float)
 
 
 class MovingReferenceLoop(LinearLoop):

@@ -70,7 +70,7 @@ def in_phase(weights: Sequence[float], phase: int) -> float:
     return weights[phase % len(weights)]
 
 
-def _sources(
+def sources_in(
     phase: int, contacts: list[Contact], far: Container[int] = (), sent_steps: Sequence[int] = ()
 ) -> Sources:
     """A neighbor counts if it is in range, has a weight, and has sent anything yet."""
@@ -109,7 +109,7 @@ class Hearing:
             samples = [sample if isinstance(sample, list) else [sample] for sample in samples]
         phase = self._phases.at(step) if self._phases else 0
         if (sources := self._by_phase.get(phase)) is None:
-            sources = self._by_phase[phase] = _sources(phase, contacts)
+            sources = self._by_phase[phase] = sources_in(phase, contacts)
         heard = Heard(sources, samples, [step] * len(samples), [])
         if self._composite:
             self._unpack(heard)
@@ -118,7 +118,7 @@ class Hearing:
         if self._reaches:
             self._far = self._out_of_range(state, samples)
         if self._far or -1 in heard.sent_steps:
-            heard.sources = _sources(phase, contacts, self._far, heard.sent_steps)
+            heard.sources = sources_in(phase, contacts, self._far, heard.sent_steps)
         if len(places := heard.sources.places) < len(samples):
             heard.messages = [heard.messages[i] for i in places]
             heard.sent_steps = [heard.sent_steps[i] for i in places]
@@ -130,7 +130,7 @@ class Hearing:
         phase = self._phases.at(step) if self._phases else 0
         if contacts == self._contacts and not self._far and phase in self._by_phase:
             return self._by_phase[phase].listeners
-        return _sources(phase, contacts, self._far).listeners
+        return sources_in(phase, contacts, self._far).listeners
 
     def _relink(self, step: int, contacts: list[Contact]) -> None:
         """Work out what stays the same for as long as the contacts do."""

@@ -1,5 +1,6 @@
 """The law stage for a class or a function of the user's, in any of its three forms."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control.channel import stream
-from lqmesh_agent.control.hearing import Heard, require_size
+from lqmesh_agent.control.hearing import Heard, require_size, wrong_length
 from lqmesh_agent.control.laws import BuiltInLaw
 from lqmesh_agent.errors import InputError, PlantFailure
 from lqmesh_agent.messages.wire import MAX_STATE_SIZE
@@ -30,22 +31,18 @@ class UserLaw(BuiltInLaw):
         form: Any = next(name for name in ("hold", "reference", "control") if name in methods)
         if model.waypoints and form == "control":
             form = "reference"  # a leader tracks its path
-        super().__init__(replace(model, law_form=form, sends="send" in methods))
-        self._id, self._period = config.id, config.timing.period
+        super().__init__(_as_loaded(model, form, "send" in methods))
+        self.id, self._period = config.id, config.timing.period
         self._offset = np.array(model.offset or (0.0,) * size)
         seed = config.channel.seed if config.channel else 0
-        self._random = np.random.default_rng(stream(seed, config.id))
+        self.random = np.random.default_rng(stream(seed, config.id))
         self._logged: set[str] = set()
         self._message_size, self._input_size = size, model.input_size(size)
 
     def send(self, step: int, x: list[float], heard: Heard, listeners: int) -> list[float] | None:
         now = self._now(step, x, heard, listeners)
-        numbers: list[float] | None = self._call("send", None, heard, now)
-        if numbers is not None:
-            if len(numbers) > MAX_STATE_SIZE:
-                raise self._fault("send", f"a message holds {MAX_STATE_SIZE} numbers at most")
-            self._message_size = len(numbers)
-        return numbers
+        message: list[float] | None = self.call("send", None, (now,))
+        return message
 
     def reference(
         self, step: int, state: list[float], x: list[float], heard: Heard, degree: int
@@ -56,15 +53,15 @@ class UserLaw(BuiltInLaw):
             require_size(heard, size)
             # Sorted, so that the order in which links came up cannot reach the law.
             neighbors = np.array(sorted(heard.messages), float).reshape(-1, size)
-            result: list[float] = self._call(form, size, None, np.array(x), neighbors)
+            result: list[float] = self.call(form, size, (np.array(x), neighbors))
         else:
             now = self._now(step, x, heard, heard.sources.listeners)
-            result = self._call(form, self._input_size if form == "control" else size, heard, now)
+            result = self.call(form, self._input_size if form == "control" else size, (now,))
         return list(map(add, result, offset)) if offset and form == "reference" else result
 
     def input(self, x: list[float], held: list[float]) -> list[float]:
         """Return what an inner loop asks for, before any limit."""
-        u: list[float] = self._call("input", self._input_size, None, np.array(x), np.array(held))
+        u: list[float] = self.call("input", self._input_size, (np.array(x), np.array(held)))
         return u
 
     def _now(self, step: int, x: list[float], heard: Heard, listeners: int) -> Now:
@@ -76,7 +73,7 @@ class UserLaw(BuiltInLaw):
             messages[name], weights[name] = np.array(heard.messages[i]), sources.weights[i]
             ages[name] = step - heard.sent_steps[i]
         return Now(
-            self._id,
+            self.id,
             step,
             step * self._period,
             self._period,
@@ -86,11 +83,11 @@ class UserLaw(BuiltInLaw):
             weights,
             ages,
             listeners,
-            self._random,
-            self._log,
+            self.random,
+            self.log,
         )
 
-    def _log(self, /, **values: Any) -> None:
+    def log(self, /, **values: Any) -> None:
         for name, value in values.items():
             if name not in self._logged:
                 if not name.isidentifier() or len(name) > 60 or _COLUMNS.fullmatch(name):
@@ -103,29 +100,42 @@ class UserLaw(BuiltInLaw):
             number = float(value if isinstance(value, float) else np.asarray(value).item())
             self.logs[name] = number if math.isfinite(number) else math.nan
 
-    def _call(self, method: str, size: int | None, heard: Heard | None, *arguments: Any) -> Any:
-        """Return a method's checked result. With no `size`, it may have any length, or be None."""
+    def call(self, method: str, size: int | None, arguments: tuple[Any, ...]) -> Any:
+        """Return a method's result as checked numbers. With no `size` it is a message, or None."""
         try:
             result = calls.call(self.model.law_timeout, self._methods[method], arguments)
         except calls.FAULTS as error:
-            raise self._failure(error, heard) from None
+            raise self._failure(error, arguments[0]) from None
+        if result is None and size is None:
+            return None
         try:
-            return None if result is size is None else calls.as_numbers(result, size, "the result")
+            numbers = calls.as_numbers(result, size, "the result")
         except (TypeError, ValueError) as error:
             raise self._fault(method, str(error)) from None
+        if size is None:
+            if len(numbers) > MAX_STATE_SIZE:
+                raise self._fault(method, f"a message holds {MAX_STATE_SIZE} numbers at most")
+            self._message_size = len(numbers)
+        return numbers
 
-    def _failure(self, error: BaseException, heard: Heard | None) -> PlantFailure:
+    def _failure(self, error: BaseException, now: object) -> PlantFailure:
         what = "hangs:" if isinstance(error, calls.Hangs) else "raised"
         reason = f"its law {what} {calls.explain(error).removeprefix('Hangs: ')}"
-        if heard and isinstance(error, ValueError | IndexError):
-            try:
-                require_size(heard, self._message_size)
-            except PlantFailure as mismatch:
-                reason += f"; {mismatch}"
+        if isinstance(now, Now) and isinstance(error, ValueError | IndexError):
+            for sender, message in now.heard.items():
+                if isinstance(message, np.ndarray) and message.size != self._message_size:
+                    mismatch = wrong_length(sender, message.size, self._message_size)
+                    return PlantFailure(f"{reason}; {mismatch}")
         return PlantFailure(reason)
 
     def _fault(self, method: str, what: str) -> PlantFailure:
         return PlantFailure(f"its law's {method}(){calls.place_of(self._methods[method])}: {what}")
+
+
+@functools.lru_cache(64)
+def _as_loaded(model: Model, form: Any, sends: bool) -> Model:
+    """Return the model with what its law has turned out to be. Like agents share one object."""
+    return replace(model, law_form=form, sends=sends)
 
 
 def _methods_of(model: Model) -> dict[str, Callable[..., Any]]:

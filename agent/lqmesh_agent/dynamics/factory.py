@@ -36,6 +36,5 @@ def modules_for(config: AgentConfig) -> list[str]:
         "lqmesh_agent.control.closed_loop": linear,
         "lqmesh_agent.control.riccati": linear,
         "numpy.random": model.has_own_law,
-        "scipy.integrate": linear and model.input_limit,
     }
     return [module for module, reason in needed.items() if reason]

@@ -12,8 +12,7 @@ from lqmesh_agent.model import Model, State
 class SimulatedDynamics(ControlledDynamics):
     def _set_model(self, model: Model) -> None:
         super()._set_model(model)
-        ticks = max(1, math.ceil(round(self._period * model.rate, 9)))
-        self._ticks = ticks if model.has_inner_law else 0
+        self._ticks = model.ticks(self._period) if model.has_inner_law else 0
         self._motion = motion_of(model, self._period / (self._ticks or 1))
 
     def sample(self, step: int, degree: int) -> State:

@@ -5,7 +5,6 @@ It comes only from the user's own process or launch connection, and never from a
 
 from contextlib import suppress
 from hashlib import sha256
-from pathlib import Path
 
 OBJECT_PREFIX = "python-object-"
 _known: dict[str, bytes] = {}
@@ -27,8 +26,8 @@ def provide(code: dict[str, bytes]) -> None:
 
 def find(source: str) -> bytes | None:
     if source.endswith(".py") and source not in _known:
-        with suppress(OSError):
-            return Path(source).read_bytes()
+        with suppress(OSError), open(source, "rb", buffering=0) as file:
+            return file.read()
     return _known.get(source)
 
 

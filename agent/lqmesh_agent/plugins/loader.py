@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import json
+import os
 import pickle
 import sys
 from pathlib import Path
@@ -45,13 +46,14 @@ def require(instance: Any, what: str, name: str, *methods: str) -> None:
 
 def _run_file(source: str) -> ModuleType:
     """Each agent gets a module of its own, also where many share one process."""
-    path, text = Path(source), code.find(source)
+    (folder, name), text = os.path.split(source), code.find(source)
     # A name of our own keeps a user's agent.py or random.py from replacing a real module.
-    module = sys.modules[f"lqmesh_plugin_{path.stem}"] = ModuleType(f"lqmesh_plugin_{path.stem}")
+    name = "lqmesh_plugin_" + name.removesuffix(".py")
+    module = sys.modules[name] = ModuleType(name)
     module.__file__ = source
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    exec(_compiled(path.read_bytes() if text is None else text, source), vars(module))
+    if folder not in sys.path:
+        sys.path.append(folder)
+    exec(_compiled(Path(source).read_bytes() if text is None else text, source), vars(module))
     return module
 
 

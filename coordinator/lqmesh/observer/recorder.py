@@ -145,7 +145,9 @@ class Recorder:
                 self.writer.add_event(step, incarnation, kind, detail)
                 self.addresses.update([str(detail["address"])] if kind == "linked" else [])
         elif isinstance(record, wire.LawNotes) and not len(record.message or b"") % 8:
-            self.writer.add_law_notes(incarnation, record)
+            if record.listeners is not None:
+                self.writer.add_message(record.step, incarnation, record.listeners, record.message)
+            self.writer.add_logs(record.step, incarnation, record.logs)
         elif isinstance(record, wire.End):
             self._on_end(incarnation, agent, record)
 

@@ -248,7 +248,9 @@ class Recording:
     def windows(self, steps: range | None = None, values: int = WINDOW_VALUES) -> Iterator[Window]:
         """Walk through the steps in windows of about `values` numbers."""
         steps = self.extent() if steps is None else steps
-        span = max(1, values // max(1, len(self.agents()) * self.state_size))
+        fitting = values / max(1, len(self.agents()) * self.state_size)
+        # Each window takes time for each agent, so with very many agents it may be larger.
+        span = max(1, int(fitting), min(int(8 * fitting), 64))
         for start in steps[::span]:
             window = self.window(start, min(start + span, steps.stop))
             if window.agents:

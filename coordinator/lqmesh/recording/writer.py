@@ -15,9 +15,9 @@ from lqmesh.util import locks
 from lqmesh.util.files import cannot_write, is_on_network
 from lqmesh_agent import __version__
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.messages.wire import LawNotes
 
 BUSY_S = 60
+MAX_PENDING_NOTES = 1000
 GROW_BELOW_BYTES = 1024
 """Smaller blocks are extended in place, so that a slow run does not make one for each row."""
 
@@ -108,6 +108,8 @@ class Writer:
                 f"PRAGMA user_version = {FORMAT_VERSION}; {SCHEMA} COMMIT;"
             )
         self._new = new
+        self._messages: list[tuple[Any, ...]] = []
+        self._logs: list[tuple[Any, ...]] = []
         self._tails: dict[int, Block] = {}
         self._pending: dict[tuple[int, int], Block] = {}
 
@@ -155,12 +157,22 @@ class Writer:
     def add_stale(self, rows: Iterable[tuple[int, int, int, int | None]]) -> None:
         self.connection.executemany("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", rows)
 
-    def add_law_notes(self, incarnation: int, notes: LawNotes) -> None:
-        if notes.listeners is not None:
-            row = notes.step, incarnation, notes.listeners, notes.message
-            self.connection.execute("INSERT OR REPLACE INTO messages VALUES (?, ?, ?, ?)", row)
-        rows = [(notes.step, incarnation, str(name), float(x)) for name, x in notes.logs.items()]
-        self.connection.executemany("INSERT OR REPLACE INTO logs VALUES (?, ?, ?, ?)", rows)
+    def add_message(
+        self, step: int, incarnation: int, listeners: int, numbers: bytes | None
+    ) -> None:
+        self._messages.append((step, incarnation, listeners, numbers))
+        if len(self._messages) >= MAX_PENDING_NOTES:
+            self._write_law_notes()
+
+    def add_logs(self, step: int, incarnation: int, logs: dict[str, float]) -> None:
+        self._logs += [(step, incarnation, str(name), float(x)) for name, x in logs.items()]
+        if len(self._logs) >= MAX_PENDING_NOTES:
+            self._write_law_notes()
+
+    def _write_law_notes(self) -> None:
+        for table, rows in ("messages", self._messages), ("logs", self._logs):
+            self.connection.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?, ?)", rows)
+            rows.clear()
 
     def add_goal_distances(self, rows: Iterable[tuple[int, float]]) -> None:
         self.connection.executemany("INSERT OR REPLACE INTO goal VALUES (?, ?)", rows)
@@ -174,6 +186,7 @@ class Writer:
         statement = f"INSERT OR REPLACE INTO blocks VALUES ({places})"
         self.connection.executemany(statement, self._pending.values())
         self._pending.clear()
+        self._write_law_notes()
         self.connection.commit()
 
     def close(self, *, resumable: bool = False) -> None:

@@ -15,7 +15,7 @@ def realized_costs(recording: Recording) -> dict[str, float] | None:
     """Return each cost over the recorded steps, if they are finite."""
     totals = np.zeros(len(COSTS))
     with np.errstate(all="ignore"):
-        for window in recording.windows(values=WINDOW_VALUES // 8):
+        for window in recording.windows():
             totals += _window_costs(window)
     return dict(zip(COSTS, totals.tolist(), strict=True)) if np.isfinite(totals).all() else None
 
@@ -26,15 +26,19 @@ def _window_costs(window: Window) -> Floats:
     if context.centralized_gain is not None:
         paces = [context.centralized_gain * len(window.agents)]
     after_s, weights = quadrature(context.period, max(paces, default=0.0))
+    graphs = [graph for segment in window.segments() for graph in window.graphs(segment)]
+    # The motion at all the times at once would take many times the window's memory.
+    batch = max(1, WINDOW_VALUES // window.states.size)
+    times = (slice(first, first + batch) for first in range(0, len(after_s), batch))
+    return np.asarray(sum(_costs_at(window, graphs, after_s[own], weights[own]) for own in times))
+
+
+def _costs_at(window: Window, segments: list[Segment], after_s: Floats, weights: Floats) -> Floats:
     states, inputs = motion(window, after_s)
-    states = states.swapaxes(1, 2) - window.offsets
-    totals, segments = (
-        np.zeros(len(COSTS)),
-        [graph for segment in window.segments() for graph in window.graphs(segment)],
-    )
+    states, totals = states.swapaxes(1, 2) - window.offsets, np.zeros(len(COSTS))
     for group in window.groups:
         model = group.model
-        own_inputs = group.of(inputs)[..., : model.input_size(context.state_size)]
+        own_inputs = group.of(inputs)[..., : model.input_size(window.context.state_size)]
         totals += _integral(own_inputs.swapaxes(1, 2), model.R or model.r, weights)
         for segment in segments:
             totals += _state_costs(states, group, segment, weights)

@@ -23,6 +23,8 @@ from lqmesh_agent.control.paths import on_path, turned
 
 TOLERANCE = 1e-10
 """The largest residual that passes, for states up to 1; it grows with larger ones."""
+SOLVER_TOLERANCE = 1e-6
+"""The same for clipped linear plants in format 1, whose agents moved by an ODE solver."""
 
 
 class Failure(NamedTuple):
@@ -87,6 +89,9 @@ class _Verifier:
         self._built_in = BuiltInReferences(recording.state_size, after_gaps)
         replays = load_laws or safe_distance(recording)
         self._replay = Replay(recording, after_gaps, load_laws) if replays else None
+        models = (agent.about["model"] for agent in recording.agents())
+        solved = recording.version == 1 and any({"A", "input_limit"} <= set(m) for m in models)
+        self._tolerance = SOLVER_TOLERANCE if solved else TOLERANCE
         self._events = recording.events()
         self._skips = {
             (e.agent, e.period, e.detail["to"]) for e in self._events if e.kind == "skipped"
@@ -168,7 +173,7 @@ class _Verifier:
         residuals = np.nan_to_num(np.abs(found - expected).max(axis=-1), posinf=np.inf)
         scale = np.fmax(1, np.fmax(np.abs(window.states), np.abs(expected)).max(axis=-1))
         self._result.largest_residual = max(self._result.largest_residual, float(residuals.max()))
-        for row, column in np.argwhere(residuals > TOLERANCE * scale)[:1]:
+        for row, column in np.argwhere(residuals > self._tolerance * scale)[:1]:
             step, agent = window.first_step + int(row) + later, window.agents[column].id
             self.failures.append(Failure(step, rank, agent, what, float(residuals[row, column])))
 
@@ -208,7 +213,7 @@ class _Verifier:
             if (agent.id, due, step) in self._skips:
                 residual = float(np.abs(window.states[first, column] - state).max())
                 leads = "waypoints" in agent.about["model"]
-                if residual > TOLERANCE * max(1, np.abs(state).max()) and not leads:
+                if residual > self._tolerance * max(1, np.abs(state).max()) and not leads:
                     self.failures.append(
                         Failure(step, 0, agent.id, "its state changed in a skip", residual)
                     )

@@ -9,7 +9,7 @@ from lqmesh.scenario.scenario import Scenario
 from lqmesh.scenario.timeline import Change
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.config import PLAIN, LinkWeights
-from lqmesh_agent.control.hearing import Contact, Phases, in_phase
+from lqmesh_agent.control.hearing import Contact, Phases, in_phase, sources_in
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.model import DIFFUSIVE
 
@@ -30,7 +30,8 @@ class Links:
             )
         self.diffusive = np.array([model.law == DIFFUSIVE for model in scenario.models])
         self._ids = [life.id for life in lives]
-        self._phases, self._phase_count = Phases(scenario.phases), max(1, len(scenario.phases))
+        self._stepped: dict[int, list[Contact]] = {}
+        self.phases, self._phase_count = Phases(scenario.phases), max(1, len(scenario.phases))
         self._metropolis = scenario.control.averaging == "metropolis"
         self._channel = ChannelArrays(size) if scenario.channel else None
         self._channels = [scenario.channel_of(i) for i in self._ids] if scenario.channel else []
@@ -40,6 +41,8 @@ class Links:
 
     def rewire(self, change: Change) -> None:
         self.arcs = arcs = Arcs.both_ways(len(change.alive), change.edges)
+        self._change = change
+        self._causes = {(i, kind, d.get("cause"), d.get("peer")) for i, kind, d in change.events}
         self._weights: dict[tuple[int, int], LinkWeights] = {}
         table = np.ones((self._phase_count, len(change.edges), 2))
         for row, weights in change.weights.items():
@@ -67,6 +70,28 @@ class Links:
             ]
         return self._contacts[life]
 
+    def note_step(self) -> None:
+        self._stepped = self._contacts
+
+    def foreseen(self, k: int, life: int) -> list[Contact]:
+        """As `ActiveLinks.foreseen`: a neighbor's end, and healing, count from the next step on."""
+        now, change = self.contacts(life), self._change
+        if change.step != k:
+            return now
+        ended = [c for c in self._stepped.get(life, []) if not change.alive[c.incarnation - 1]]
+        kept = [c for c in now if (life, "linked", "healed", c.id) not in self._causes]
+        return kept + [c for c in ended if (life, "unlinked", "script", c.id) not in self._causes]
+
+    def listeners(self, k: int, lives: list[int]) -> list[int]:
+        """Count who will hear each one's message of this step, where no link has a range."""
+        phase = self.phases.at(k)
+        if self._change.step == k:
+            return [sources_in(phase, self.foreseen(k, i)).listeners for i in lives]
+        arcs = self._by_phase[phase]
+        return list(
+            np.bincount(arcs.sources[arcs.weights > 0], minlength=arcs.size)[lives].tolist()
+        )
+
     def linked_pairs(self, states: Floats) -> np.ndarray:
         """Return the arcs that are in range, and that have a weight in some phase."""
         weighted = np.any([arcs.weights > 0 for arcs in self._by_phase], axis=0)
@@ -87,17 +112,17 @@ class Links:
         states: Floats,
         aligned: Floats,
         degrees: Floats,
-        messages: dict[int, list[float]],
+        messages: dict[int, tuple[int, list[float]]],
     ) -> Floats:
         """Return Σ wᵢⱼ·(x̃ⱼ − xᵢ) for each agent, or NaN where a message has another length than x.
 
-        `messages` has, for each sender, the step that sent its newest message and then that message.
+        `messages` is as in `Outcomes`.
         """
-        arcs, phase = self.arcs, self._phases.at(step)
+        arcs, phase = self.arcs, self.phases.at(step)
         sent, steps, weights = aligned, np.full(len(states), step), self._uniform[phase]
         if messages:
             sent = aligned.copy()
-            for i, (sent_step, *numbers) in messages.items():
+            for i, (sent_step, numbers) in messages.items():
                 steps[i], sent[i] = sent_step, numbers if len(numbers) == sent.shape[1] else np.nan
         heard, used = sent.take(arcs.sources, axis=0), steps[arcs.sources] >= 0
         if self._channel:

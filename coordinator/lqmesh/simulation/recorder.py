@@ -11,10 +11,10 @@ from lqmesh.recording.writer import Writer
 from lqmesh.results.verdict import ConsensusMonitor
 from lqmesh.scenario.plan import launched_lives
 from lqmesh.scenario.scenario import Scenario
-from lqmesh.simulation.stepper import Stepper, StepRows
+from lqmesh.simulation.outcomes import StepRows
+from lqmesh.simulation.stepper import Stepper
 from lqmesh_agent.config import NEVER, network_detail
 from lqmesh_agent.control.laws import describe
-from lqmesh_agent.messages.wire import LawNotes
 
 BUFFERED_VALUES = 1 << 23
 
@@ -28,8 +28,7 @@ class SimulationRecorder:
         self._stepper = stepper
         self._writer = Writer(path)
         self._rows: list[StepRows] = []
-        self._notes: list[tuple[int, LawNotes]] = []
-        stepper.individuals.notes = self._notes
+        stepper.outcomes.writer = self._writer
         self._first_step = 0
         about = {model: describe(model) for model in set(stepper.models)}
         self._writer.add_agents(
@@ -47,9 +46,6 @@ class SimulationRecorder:
         self._writer.add_event(step, life + 1, kind, detail)
 
     def add(self, rows: StepRows) -> None:
-        for life, own in self._notes:
-            self._writer.add_law_notes(life + 1, own)
-        self._notes.clear()
         self._rows.append(rows)
         if len(self._rows) >= min(MAX_BLOCK_ROWS // 2, BUFFERED_VALUES // rows.states.size):
             self.flush()

@@ -110,7 +110,9 @@ class Simulation:
             self._remove_failed()
             rows = stepper.boundary(self._step, last=self._step == last)
             self._messages += int(stepper.alive.sum()) * (self._step < last)
-            if diverged := any(isinstance(own, Diverged) for own in stepper.failures.values()):
+            if diverged := any(
+                isinstance(own, Diverged) for own in stepper.outcomes.failures.values()
+            ):
                 stepper.states, rows.references[:] = rows.states, np.nan
             self._judge(rows.states[None, stepper.alive])
             if self._scenario.safety:
@@ -143,11 +145,11 @@ class Simulation:
     def _remove_failed(self) -> None:
         """End the agents that have failed since the last call. Their neighbors go on."""
         stepper, lives = self._stepper, self._scenario.timeline.lives
-        if not (failed := sorted(stepper.failures.keys() - self._removed.keys())):
+        if not (failed := sorted(stepper.outcomes.failures.keys() - self._removed.keys())):
             return
         events: list[tuple[int, str, dict[str, Any]]] = []
         for i in (i for i in failed if stepper.alive[i]):
-            self._event(i, "failed", cause=str(stepper.failures[i]), counts={})
+            self._event(i, "failed", cause=str(stepper.outcomes.failures[i]), counts={})
             left = {"peer": lives[i].id, "cause": "stopped" if self._scenario.safety else "left"}
             events += [(c.incarnation - 1, "unlinked", left) for c in stepper.links.contacts(i)]
         self._removed |= dict.fromkeys(failed, self._step)
@@ -190,9 +192,11 @@ class Simulation:
         )
         counts = {"evictions": self._evictions}
         summary = summarize(final, self._step, counts, scenario.run.tolerance, startup_s, run_s)
-        summary.failures = {lives[i].id: str(failure) for i, failure in stepper.failures.items()}
+        summary.failures = {
+            lives[i].id: str(failure) for i, failure in stepper.outcomes.failures.items()
+        }
         summary.messages, period = (
-            self._messages - stepper.individuals.silences,
+            self._messages - stepper.outcomes.silences,
             scenario.control.period,
         )
         add_goal(summary, self._goal, final, scenario.run.tolerance, stepper.individuals.blocked)

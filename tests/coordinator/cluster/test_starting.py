@@ -7,6 +7,8 @@ import shutil
 import signal
 import sys
 import time
+import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -16,20 +18,14 @@ import zmq
 
 import lqmesh
 from chaos import Chaos
+from lqmesh import bare_agent
+from lqmesh.loading.agent_file import own_settings
 from lqmesh_agent.config import LinkFaults, Neighbor, Timing
 from sandbox import PAPER, eventually, free_addresses
 from virtual_network import Network
 
 WEIGHTS = "--q", 2, "--r", 1, "--alpha", 0.01, "--period", 0.1
 SPAWN = "[[events]]\nat = 0.5\nspawn = 7\nstate = 5\nneighbors = [2]"
-
-
-def split(sandbox, scenario, *more):
-    port = int(free_addresses(1)[0].rpartition(":")[2])
-    listing = sandbox(
-        "split", scenario, "--set", f"run.ports=[{port},{port + 9}]", *more, "-o", "fleet"
-    )
-    return [line.split()[0] for line in listing.stdout.splitlines()]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -67,7 +63,7 @@ def test_a_lockstep_part_that_is_far_behind_skips_to_the_other(seed):
 @pytest.mark.punctual
 def test_split_files_in_any_order_give_the_simulation_when_paced(sandbox):
     scenario = sandbox.scenario(SPAWN, run="duration = 2\nspeed = 1")
-    files, agents = split(sandbox, scenario), []
+    files, agents = sandbox.split(scenario), []
     for path in [files[-1], *random.Random(1).sample(files[:-1], 6)]:
         agents.append(sandbox.start("agent", path, "--json"))
         time.sleep(0.6)
@@ -86,7 +82,7 @@ def test_an_agent_that_never_meets_a_listed_neighbor_fails(sandbox):
 def test_split_puts_the_law_beside_the_files(sandbox):
     (sandbox.folder / "laws").mkdir()
     (sandbox.folder / "laws/law.py").write_text("def to_seven(now):\n    return 7\n")
-    files = split(sandbox, sandbox.scenario('[agents.1]\nlaw = "laws/law.py:to_seven"'))
+    files = sandbox.split(sandbox.scenario('[agents.1]\nlaw = "laws/law.py:to_seven"'))
     shutil.rmtree(sandbox.folder / "laws")
     agents = [sandbox.start("agent", path, "--json") for path in files]
     finals = [json.loads(sandbox.finish(agent).stdout)["state"] for agent in agents]
@@ -102,7 +98,7 @@ def test_the_papers_agent_needs_only_pyzmq_and_msgpack(sandbox):
     ]
     for path in [*packages, *packages[0].parent.glob("pyzmq.libs")]:
         (site / path.name).symlink_to(path)
-    files = split(sandbox, PAPER)
+    files = sandbox.split(PAPER)
     expected = lqmesh.simulate(lqmesh.load_scenario(PAPER), record=False).final
     sandbox.env["PYTHONPATH"] = str(site)
     bare = {"command": [sys.executable, "-S", "-m", "lqmesh"]}
@@ -111,6 +107,33 @@ def test_the_papers_agent_needs_only_pyzmq_and_msgpack(sandbox):
     assert {final["id"]: final["state"] for final in finals} == pytest.approx(expected, abs=1e-12)
     assert "q must be a number" in sandbox("agent", files[0], "--q", "-1", status=2, **bare).stderr
     assert "only `lqmesh agent` runs" in sandbox("status", status=1, **bare).stderr
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("wait = 0", "wait = 0.99", "wait = 1", "timeout = 0.04", "timeout = 0.05"),
+        *("timeout = 86401", "patience = 0", "patience = -1", "duration = 0", "duration = nan"),
+        *('heal = "no"', "heal = false", 'insecure = "false"', "speed = 0", 'speed = "max"'),
+    ],
+)
+def test_the_small_agent_takes_the_values_that_the_full_one_does(line):
+    keys = {
+        "id": "a",
+        "listen": "127.0.0.1:7000",
+        "state": 1,
+        "q": 1,
+        "r": 1,
+        "alpha": 1,
+        "period": 1,
+    }
+
+    def outcome(read):
+        with suppress(lqmesh.InputError):
+            return read(keys | tomllib.loads(line))
+
+    small = outcome(lambda given: bare_agent._config(bare_agent._checked(given, "")))
+    assert small == outcome(lambda given: own_settings(given, Path()).config)
 
 
 @pytest.mark.parametrize(

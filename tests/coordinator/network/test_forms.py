@@ -112,6 +112,58 @@ def test_a_crowd_is_the_same_to_the_last_bit_in_the_protocol_and_in_simulate(see
     assert ends == lqmesh.simulate(scenario, record=False).final
 
 
+LAWS = '''
+import numpy as np
+
+class Talks:
+    """Depends on all that a law is told, and sends late, seldom and at several lengths."""
+    total = 0.0
+
+    def take(self, now):
+        assert list(now.heard) == sorted(now.heard) == list(now.weights) == list(now.ages)
+        terms = (now.weights[j] * x.sum() / (1 + now.ages[j]) for j, x in now.heard.items())
+        self.total = np.sin(self.total + sum(terms) + now.listeners + now.time)
+        for message in now.heard.values():
+            message *= 0
+        now.log(total=self.total)
+        return now.x * 0.5 + self.total
+
+    def send(self, now):
+        message = np.repeat(self.take(now), 1 + int(now.id) % 2)
+        return message if now.random.random() < 0.6 else None
+
+    control = take
+
+def average(now):
+    return np.mean([now.x, *now.heard.values()], axis=0) + len(now.heard) * now.listeners
+
+class Inner:
+    def hold(self, x, neighbors):
+        return np.median([x, *neighbors], axis=0)
+
+    def input(self, x, held):
+        return np.sign(held - x)
+'''
+
+
+@pytest.mark.parametrize("name", ["Talks", "average", "Inner"])
+@settings(max_examples=12)
+@given(seed=SEEDS, heal=st.booleans())
+def test_a_users_law_is_told_the_same_in_the_protocol_and_in_simulate(name, seed, heal):
+    with TemporaryDirectory() as folder:
+        Path(folder, "laws.py").write_text(LAWS)
+        keys = {"law": f"{folder}/laws.py:{name}", "plant": {"rate": 4, "input_limit": 2}}
+        scenario, network = random_scenario(seed, rich=True, heal=heal, **keys), Network(seed)
+        addresses = {i: network.address(i) for i in range(len(scenario.timeline.lives))}
+        agents = [network.start(c) for c in agent_configs(scenario, "run", addresses).values()]
+        network.run(200)
+        simulated = lqmesh.simulate(scenario, Path(folder, "run"))
+        assert lqmesh.verify(simulated.recording, load_laws=True).ok
+    ends = {a.config.id: a.dynamics.state for a in agents if a.exit.ending == "finished"}
+    assert ends == pytest.approx(simulated.final, abs=1e-9)
+    assert (simulated.failures, simulated.messages) == ({}, sum(a.node.messages for a in agents))
+
+
 @pytest.mark.parametrize("name", COSTS)
 @given(seed=SEEDS)
 def test_a_costs_map_is_the_papers_lwl(name, seed):
