@@ -15,6 +15,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import lqmesh
 from lqmesh.loading.formats import text
 from lqmesh.loading.scenario_file import load_scenario, resolve
 from lqmesh_agent.errors import InputError
@@ -397,3 +398,11 @@ def test_a_matrix_may_have_its_labels_anywhere_and_remarks_beside_it(content):
 def test_a_labelled_matrix_that_lacks_a_row_is_not_read_without_that_agent():
     with pytest.raises(InputError, match="looks like a matrix"):
         load(",a,b,c,d\na,0,1,0,1\nb,1,0,1,0\nc,0,1,0,1\n")
+
+
+def test_a_large_matrix_that_packs_well_is_read(tmp_path):
+    ring = np.roll(np.eye(4700), 1, axis=0)
+    np.savez_compressed(tmp_path / "ring.npz", ring + ring.T)
+    keys = {"q": 1, "r": 1, "alpha": 1, "period": 1}
+    scenario = lqmesh.make_scenario(tmp_path / "ring.npz", np.zeros(4700), **keys)
+    assert len(scenario.network.edges) == 4700

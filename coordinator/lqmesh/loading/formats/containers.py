@@ -18,6 +18,8 @@ from lqmesh_agent.errors import InputError
 ARRAYS = (".npy", ".npz", ".mat")
 SPREADSHEETS = (".xlsx", ".xlsm")
 MAX_PACKED_CELLS = 1_000_000
+SMALL_BYTES = 100_000
+"""A smaller file must not take long or much memory, however well it is packed."""
 _ID_NAMES = ("id", "ids", "names", "labels", "agents")
 
 
@@ -25,7 +27,7 @@ def _unzipped(data: bytes, always_bytes: int, cure: str) -> io.BytesIO:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
     check_size(size // 4)
-    if size > max(always_bytes, 100 * len(data)):
+    if size > always_bytes and len(data) < SMALL_BYTES:
         raise InputError(
             f"unpacked, it has {size >> 20} MB, over the limit for a file of its size; {cure}"
         )
@@ -107,9 +109,8 @@ def read_array(data: bytes, suffix: str, variable: str | None, usual: tuple[str,
         array.check_format(full_check=True)  # SciPy trusts a sparse file's indices
     elif isinstance(array, np.ndarray):
         square = array.ndim == 2 and len(array) == array.shape[1]
-        if (np.count_nonzero(array) if square else array.size) > max(
-            MAX_PACKED_CELLS, 30 * len(data)
-        ):
+        cells = np.count_nonzero(array) if square else array.size
+        if len(data) < SMALL_BYTES and cells > max(MAX_PACKED_CELLS, 30 * len(data)):
             raise InputError(
                 f"an array of shape {array.shape} is over the limit for a file of this size"
             )
