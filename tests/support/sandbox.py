@@ -105,7 +105,7 @@ class Sandbox(Files):
             yield sandbox
             with suppress(AssertionError):
                 eventually(lambda: not sandbox.processes(), 10)
-            assert [process.cmdline() for process in sandbox.processes()] == []
+            assert not (left := [process.cmdline() for process in sandbox.processes()]), left
             assert not (litter := sandbox.litter()), litter
         finally:
             for process in sandbox.processes():

@@ -30,7 +30,13 @@ from lqmesh_agent.log import log
 from lqmesh_agent.messages import wire
 from lqmesh_agent.process import scheduling
 from lqmesh_agent.process.pipe import SINGLE_THREADED, Message, Pipe, take_standard_streams
-from lqmesh_agent.process.run_dir import HALT_GRACE_S, RunDir, make_private, raise_descriptor_limit
+from lqmesh_agent.process.run_dir import (
+    HALT_GRACE_S,
+    OBSERVER_S,
+    RunDir,
+    make_private,
+    raise_descriptor_limit,
+)
 from lqmesh_agent.process.signals import StopSignals
 from lqmesh_agent.supervisor import child, warmup
 from lqmesh_agent.transport import listeners, probes
@@ -93,6 +99,8 @@ class Supervisor:
         self._opened = self._begun = self._detached = False
         self._lease_end_s = monotonic() + OPEN_S
         self._kill_s = math.inf
+        self._shipped: Path | None = None
+        """The directory whose journals an observer fetches through this supervisor."""
         self._to_lower: list[int] = []
         """An agent of each session that is not yet nice."""
 
@@ -120,6 +128,9 @@ class Supervisor:
                     self._children.clear()  # they go on without a supervisor
         if self._opened and self._lease_end_s < math.inf and self._run_dir.take_renewal():
             self._renew_lease()
+        if self._shipped and not self._shipped.is_dir():
+            # The cluster is down. If the observer's connection died in silence, nobody will say so.
+            self._lease_end_s = min(self._lease_end_s, monotonic() + OBSERVER_S)
         if monotonic() > self._lease_end_s:
             self._lose_owner()
         if monotonic() > self._kill_s:
@@ -317,6 +328,7 @@ class Supervisor:
         return {}
 
     def _on_fetch(self, run_dir: str, fetch: bytes) -> Message:
+        self._shipped = Path(run_dir)
         shipment = RunDir(run_dir).ship(wire.decode_as(wire.Fetch, fetch, wire.MAX_REPLY_BYTES))
         return {"shipment": shipment and wire.encode(b"", shipment)}
 

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 import lqmesh
+from lqmesh.recording.format import Block
 from lqmesh.recording.reader import Recording
+from lqmesh.recording.writer import Writer
 from lqmesh.results import verification
-from sandbox import CONFIGS, eventually
+from sandbox import CONFIGS, eventually, whole
 
 
 def doctored(path, agent_id, period, column="states", by=1e-6):
@@ -105,3 +107,64 @@ def test_each_kind_of_number_is_checked(tmp_path, name, agent, step, column, wha
     failure = lqmesh.verify(doctored(path, agent, step, column), load_laws=True).failure
     assert (failure["agent"], failure["period"]) == (agent, step)
     assert what in failure["what"]
+
+
+def with_a_skip(tmp_path, jump):
+    """Return a recording in which the one agent skips from period 5 to 9, and moves by `jump`."""
+    keys = {"q": 1, "r": 1, "alpha": 1, "period": 1, "duration": 12}
+    scenario = lqmesh.make_scenario({"kind": "path", "size": 1}, [1.0], **keys)
+    path = lqmesh.simulate(scenario, tmp_path / "run.sqlite", force=True).recording
+    with closing(sqlite3.connect(path)) as connection, connection:
+        [block] = [Block(*row) for row in connection.execute("SELECT * FROM blocks")]
+        connection.execute("DELETE FROM blocks")
+    with closing(Writer(Path(path))) as writer:
+        writer.add_event(5, 1, "skipped", {"to": 9})
+        for first, count, value in (0, 5, 1.0), (9, 4, 1.0 + jump):
+            data = np.full(count, value).tobytes()
+            writer.add_block(
+                block._replace(first_step=first, row_count=count, states=data, refs=data)
+            )
+    return path
+
+
+@pytest.mark.parametrize("window_rows", [3, 100])
+def test_a_skip_must_keep_the_state(tmp_path, monkeypatch, window_rows):
+    monkeypatch.setattr(verification, "WINDOW_VALUES", 8 * window_rows)
+    honest = lqmesh.verify(with_a_skip(tmp_path, 5e-11))
+    assert (honest.ok, honest.gaps) == (True, [])
+    failure = lqmesh.verify(with_a_skip(tmp_path, 2e-10)).failure
+    assert (failure["period"], failure["what"]) == (9, "its state changed in a skip")
+
+
+def test_a_stale_sample_is_taken_from_an_earlier_window(tmp_path, monkeypatch):
+    monkeypatch.setattr(verification, "WINDOW_VALUES", 8 * 6 * 4)
+    path = simulated(tmp_path, "paper")
+    x = whole(path).states[..., 0]
+    with closing(Writer(path)) as writer:
+        writer.add_stale([(9, 1, 2, 2)])
+    failure = lqmesh.verify(path).failure
+    assert (failure["agent"], failure["period"]) == ("1", 9)
+    assert failure["residual"] == pytest.approx(abs(x[9, 1] - x[2, 1]) / 3, abs=1e-14)
+
+
+def test_a_recorded_law_is_not_run_unless_that_is_asked_for(tmp_path):
+    (law := tmp_path / "law.py").write_text("def stay(now):\n    return now.x\n")
+    path = simulated(tmp_path, "paper", **{"control.law": f"{law}:stay"})
+    law.write_text("raise SystemExit('it was run')")
+    with Recording(path) as recording:
+        for found in lqmesh.verify(path), verification.verify(recording):
+            assert (found.ok, found.steps, found.unchecked_steps) == (True, 0, 120)
+    assert dict(found.in_words())["verified"] == "in part, 0 steps"
+
+
+def test_the_first_failure_is_named_and_rows_without_numbers_are_a_gap(tmp_path, monkeypatch):
+    monkeypatch.setattr(verification, "WINDOW_VALUES", 8 * 6 * 4)
+    path = simulated(tmp_path, "paper")
+    twice = shutil.move(doctored(path, "2", 15), tmp_path / "twice.sqlite")
+    found = lqmesh.verify(doctored(Path(twice), "5", 6))
+    assert dict(found.in_words())["first failure"].startswith("agent 5, period 6: its state")
+    found = lqmesh.verify(doctored(path, "2", 6, by=np.nan))
+    assert (found.recording_complete, dict(found.in_words())["gap"]) == (
+        False,
+        "agent 2, periods 6 to 6: its rows hold no numbers",
+    )
