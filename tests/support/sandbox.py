@@ -92,7 +92,7 @@ class Sandbox(Files):
         super().__init__(folder)
         self.runtime = runtime
         self.env = os.environ | {"TMPDIR": str(runtime), "XDG_RUNTIME_DIR": str(runtime)}
-        self.env["XDG_STATE_HOME"] = str(folder / "state")
+        self.env |= {"XDG_STATE_HOME": str(folder / "state"), "OPENBLAS_NUM_THREADS": "1"}
         self.prefix = []
         self.started = []
 

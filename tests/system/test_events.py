@@ -1,5 +1,6 @@
 """Scripted events and injected faults, with real processes."""
 
+import io
 import json
 
 import numpy as np
@@ -7,6 +8,8 @@ import psutil
 import pytest
 
 import oracle
+from lqmesh.recording.reader import Recording
+from lqmesh.views.export import write_csv
 from oracle import RING, X0
 from sandbox import CONFIGS, PAPER, eventually
 
@@ -46,7 +49,9 @@ def test_the_kill_and_join_reference_case_is_the_same_twenty_times(sandbox):
     exports = set()
     for _ in range(20):
         summary = sandbox.run(CONFIGS / "plug-and-play.toml")
-        exports.add(sandbox.export())
+        with Recording(sandbox.folder / "run.sqlite") as recording:
+            write_csv(recording, rows := io.StringIO())
+        exports.add(rows.getvalue())
     assert len(exports) == 1
     cut = without(RING, 2)
     expected = piecewise([*X0, 5], {0: RING, 20: cut, 40: [*cut, (1, 6), (3, 6)]}, 300)

@@ -45,8 +45,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search reads every package
-    # A thread pool for each core takes longer to start than a small run's algebra.
-    if click.get_current_context().invoked_subcommand in ("run", "up", "agent", "observe", "sweep"):
+    # A thread for each core takes longer to start than most commands' algebra.
+    if click.get_current_context().invoked_subcommand not in ("analyze", "simulate", "report"):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
