@@ -8,7 +8,7 @@ import networkx as nx
 from lqmesh_agent.config import PLAIN, LinkFaults, LinkWeights, Neighbor, Timing
 from lqmesh_agent.links.buffer import MAX_SAMPLES
 from lqmesh_agent.links.lifecycle import Phase
-from virtual_network import Network
+from virtual_network import MAX_BURST, Network
 
 PERIOD = 1.0
 TIMEOUT_S = 1.0
@@ -67,7 +67,7 @@ class Chaos:
             LinkFaults(rng.uniform(0, 0.3), rng.uniform(0, 0.2), 0.0, rng.uniform(0, 0.06))
         )
         faults = [self.partition, self.pause, self.crash, self.restart, self.join, self.reset]
-        faults += [self.leave, self.rewire]
+        faults += [self.leave, self.rewire, self.change_address]
         for _ in range(rng.randint(1, 6)):
             network.at(
                 network.now_s + rng.uniform(0, STORM_S),
@@ -137,6 +137,10 @@ class Chaos:
         if process.dialled and self.network.scheme == "tcp":
             self.network.reset(process, self.rng.choice(sorted(process.dialled)))
 
+    def change_address(self):
+        if self.network.scheme == "tcp":
+            self.network.change_address(self.someone())
+
     def rewire(self):
         pair = self.rng.sample(self.network.alive, 2)
         verb = self.rng.choice(["link", "unlink"])
@@ -154,6 +158,8 @@ class Chaos:
         )
         assert node.clock.step >= self.periods.get(process, 0), "a period went back"
         self.periods[process] = node.clock.step
+        sent_s = process.sent_s
+        assert len(sent_s) < MAX_BURST or sent_s[-1] - sent_s[0] > 0.1, "a storm of messages"
         assert len(node.neighborhood.links) <= len(self.network.processes) + 6, "links pile up"
         for link in node.neighborhood.links.values():
             assert len(link.buffer.samples) <= MAX_SAMPLES + 1, "samples pile up"

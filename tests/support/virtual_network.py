@@ -5,6 +5,7 @@ import itertools
 import math
 import random
 import struct
+from collections import deque
 
 import msgpack
 import numpy as np
@@ -22,6 +23,7 @@ from lqmesh_agent.transport.faults import FaultInjector
 
 LATENCY_S = 0.015
 REDIAL_S = 0.05
+MAX_BURST = 1000
 
 
 class MemoryJournal:
@@ -66,6 +68,7 @@ class Process:
         self.deferred = []
         """The calls that wait for the end of a wait for samples alone."""
         self.tick_s = math.inf
+        self.sent_s = deque(maxlen=MAX_BURST)
         self.rows = {}
         self.used = {}
         """For each step, the weight of each neighbor in the first phase."""
@@ -107,6 +110,8 @@ class Network:
         self.set_faults(LinkFaults())
         self.blocked = set()
         """(sender's id, receiver's id) pairs between which nothing passes."""
+        self.half_open = set()
+        """(subscriber, address) pairs whose connection has died with no sign to either end."""
         self.processes = []
         self.listening = {}
         self.after_each_call = lambda process: None
@@ -224,6 +229,11 @@ class Network:
             subscriber.dialled.add(address)
             self.at(self.now_s + 3 * LATENCY_S, self._connect, subscriber, address)
 
+    def change_address(self, process):
+        """Silence each connection to and from a process, until its subscriber dials anew."""
+        self.half_open |= {(process, address) for address in process.dialled}
+        self.half_open |= {(other, process.config.address) for other in process.subscribers}
+
     def _resume(self, process):
         if self.now_s >= process.paused_until_s:
             backlog, process.backlog = [call for call in process.backlog if call[0] != "tick"], []
@@ -258,9 +268,15 @@ class Network:
         return bool(actions)
 
     def _publish(self, sender, frame):
+        sender.sent_s.append(self.now_s)
         for receiver in sender.subscribers:
             subscribed = frame.startswith((wire.SAMPLE_TOPIC, receiver.topic))
-            if subscribed and (sender.config.id, receiver.config.id) not in self.blocked:
+            dead = (receiver, sender.config.address) in self.half_open
+            if (
+                subscribed
+                and not dead
+                and (sender.config.id, receiver.config.id) not in self.blocked
+            ):
                 self._faults.put(frame, self.now_s + LATENCY_S)
                 while (due_s := self._faults.deadline_s) < math.inf:
                     for copy in self._faults.take(due_s):
@@ -279,10 +295,12 @@ class Network:
             self.at(self.now_s + REDIAL_S, self._connect, subscriber, address)
         elif subscriber not in publisher.subscribers:
             publisher.subscribers.append(subscriber)
+            self.half_open.discard((subscriber, address))
             self.call(publisher, "connected", subscriber.hello_body)
 
     def _hang_up(self, subscriber, address):
         subscriber.dialled.discard(address)
+        self.half_open.discard((subscriber, address))
         publisher = self.listening.get(address)
         if publisher is not None and subscriber in publisher.subscribers:
             publisher.subscribers.remove(subscriber)

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import re
 import signal
 import sys
@@ -238,3 +239,18 @@ def test_ctrl_c_keeps_the_finished_runs(sandbox):
     sweep.send_signal(signal.SIGINT)
     found = json.loads(sandbox.finish(sweep, status=130).stdout)
     assert (len(found["runs"]), found["complete"]) == (2, False)
+
+
+def test_an_inner_law_that_diverges_stops_the_whole_simulation():
+    class Grows:
+        def hold(self, x, neighbors):
+            return x
+
+        def input(self, x, held):
+            return 0.5 * x
+
+    keys = {"q": 1, "r": 1, "alpha": 1, "period": 4, "duration": 500, "plant": {"rate": 5}}
+    scenario = lqmesh.make_scenario([(1, 2)], [3, 0], law=Grows, **keys)
+    summary = lqmesh.simulate(scenario, record=False)
+    assert "the run diverges" in summary.failures["1"]
+    assert summary.periods == math.ceil(math.log(1e100 / 3, 1.1)) // 20

@@ -243,3 +243,17 @@ def test_mujoco_robots_reach_their_formation_around_a_killed_one(sandbox):
     last = path[~np.isnan(path[:, 0])][-1]
     assert np.linalg.norm(last - path[0]) > 0.3
     assert np.linalg.norm(last - found["positions"]["3"]) < 0.15  # the axle is 0.05 behind
+
+
+def test_a_limit_shortens_an_inner_laws_input_and_does_not_bend_it():
+    class Straight:
+        def hold(self, x, neighbors):
+            return x
+
+        def input(self, x, held):
+            return [10, 1]
+
+    keys = {"q": 1, "r": 1, "alpha": 1, "period": 0.1, "duration": 1, "goal": "none"}
+    keys |= {"plant": {"input_limit": 1}, "safety": {"distance": 0.3, "speed": 2}}
+    scenario = lqmesh.make_scenario([(1, 2)], [[0, 0], [0, 50]], law=Straight, **keys)
+    assert lqmesh.simulate(scenario, record=False).final["1"] == pytest.approx([1, 0.1], abs=1e-12)

@@ -161,7 +161,7 @@ class LinearLoop(ClosedLoop):
         """The reference moves by ȧ = drift·a."""
         self.pace = float(np.abs(np.linalg.eigvals(self._closed)).max())
         self._transitions: dict[bytes, tuple[Floats, Floats]] = {}
-        self.screen = functools.lru_cache(16)(self._screen)
+        self.clip_test = functools.lru_cache(16)(self._clip_test)
 
     def gains(self) -> dict[str, Any]:
         return {"K1": self._k1.tolist(), "K2": self._k2.tolist()}
@@ -197,10 +197,10 @@ class LinearLoop(ClosedLoop):
 
     def _may_clip(self, state: Floats, reference: Floats, span_s: float) -> Any:
         both = np.concatenate([state, reference], axis=-1)
-        near = np.abs(both @ self.screen(span_s).T) > 1
+        near = np.abs(both @ self.clip_test(span_s).T) > 1
         return np.isfinite(both).all(axis=-1) & near.any(axis=-1)
 
-    def _screen(self, span_s: float) -> Floats:
+    def _clip_test(self, span_s: float) -> Floats:
         """Return a matrix S, such that no input is clipped if all of |S·[x; a]| is 1 at most.
 
         Its rows are the inputs on a grid so fine that none can gain the last tenth between points.

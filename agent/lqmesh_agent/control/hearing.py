@@ -10,6 +10,9 @@ from lqmesh_agent.config import PLAIN, AgentConfig, Channel, LinkWeights
 from lqmesh_agent.control.channel import LinkMemory, in_range, stream
 from lqmesh_agent.errors import PlantFailure
 
+NOT_SENT = -1
+"""Stands for the step of a message until a law has sent its first."""
+
 
 class Contact(NamedTuple):
     """A link in use, as the dynamics see it."""
@@ -18,11 +21,11 @@ class Contact(NamedTuple):
     incarnation: int
     weights: LinkWeights = PLAIN
     sends: bool = False
-    """Whether its samples end in a message of its law's."""
+    """Whether its law appends a message of its own to each sample."""
 
 
 class Sources(NamedTuple):
-    """The neighbors that count in a step. One object serves for as long as they stay the same."""
+    """The neighbors that count in a step. It is reused while unchanged, so callers cache by identity."""
 
     places: list[int]
     """Where each one is among the contacts."""
@@ -111,13 +114,13 @@ class Hearing:
         if (sources := self._by_phase.get(phase)) is None:
             sources = self._by_phase[phase] = sources_in(phase, contacts)
         heard = Heard(sources, samples, [step] * len(samples), [])
-        if self._composite:
+        if self._needs_unpacking:
             self._unpack(heard)
         if self._channel:
             self._pass_channel(self._channel, step, heard)
-        if self._reaches:
+        if self._ranges:
             self._far = self._out_of_range(state, samples)
-        if self._far or -1 in heard.sent_steps:
+        if self._far or NOT_SENT in heard.sent_steps:
             heard.sources = sources_in(phase, contacts, self._far, heard.sent_steps)
         if len(places := heard.sources.places) < len(samples):
             heard.messages = [heard.messages[i] for i in places]
@@ -137,19 +140,21 @@ class Hearing:
         layout, channel = self._layout, self._channel
         self._contacts, self._far = contacts, set()
         self._by_phase: dict[int, Sources] = {}
-        self._composite = layout.sample_size > layout.state_size or any(c.sends for c in contacts)
+        self._needs_unpacking = layout.sample_size > layout.state_size or any(
+            c.sends for c in contacts
+        )
         ranges = (channel and channel.of(contact.id).range for contact in contacts)
-        self._reaches = [(i, reach) for i, reach in enumerate(ranges) if reach]
+        self._ranges = [(i, reach) for i, reach in enumerate(ranges) if reach]
         kept = {contact.incarnation for contact in contacts if step == self._next_step}
         self._memories = {key: memory for key, memory in self._memories.items() if key in kept}
 
     def _unpack(self, heard: Heard) -> None:
-        """Part each sample into its message and what travels with that, as `Layout` says."""
+        """Split each sample into its message, the step that sent it and a degree, as `Layout` says."""
         layout, samples, heard.messages = self._layout, heard.messages, []
         size, end = layout.state_size, layout.sample_size
         for i, numbers in enumerate(samples):
             if self._contacts[i].sends:
-                heard.sent_steps[i] = max(-1, int(numbers[end]))
+                heard.sent_steps[i] = max(NOT_SENT, int(numbers[end]))
                 heard.messages.append(numbers[end + 1 :])
             else:
                 heard.messages.append(numbers[:size])
@@ -159,7 +164,7 @@ class Hearing:
     def _pass_channel(self, channel: Channel, step: int, heard: Heard) -> None:
         sent_steps, messages = heard.sent_steps, heard.messages.copy()
         for i, (sender, incarnation, _, _) in enumerate(self._contacts):
-            if sent_steps[i] < 0:
+            if sent_steps[i] == NOT_SENT:
                 continue
             message = sent_steps[i], messages[i]
             if (memory := self._memories.get(incarnation)) is None:
@@ -170,7 +175,7 @@ class Hearing:
 
     def _out_of_range(self, state: list[float], samples: list[Any]) -> set[int]:
         where, far = self._layout.sampled_position, set()
-        for i, reach in self._reaches:
+        for i, reach in self._ranges:
             pairs = zip(state, samples[i][where][: self._position_size], strict=False)
             if not in_range(sum((a - b) * (a - b) for a, b in pairs), reach):
                 far.add(self._contacts[i].incarnation)

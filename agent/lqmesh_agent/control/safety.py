@@ -2,6 +2,7 @@
 
 In each period an agent heads straight for a point of its cell: the points on its own side of each
 bisector, by half the safe distance. A cell is convex, so the distance holds between boundaries too.
+Its walls are the half-planes that bound it.
 """
 
 import math
@@ -21,7 +22,7 @@ _UP = np.array([0.1, 0.2, 1.0]) / math.sqrt(1.05)
 """The axis of the right turn in space. It is askew, so that vertical motion turns too."""
 _ROUND_OFF = 1e-9
 _SLACK = 1e-13
-"""How far an input may pass a wall, as a part of the input that was asked for."""
+"""By how much an input may violate a wall, relative to the input that was asked for."""
 
 
 def has_stopped(kind: str, cause: str | None) -> bool:
@@ -41,10 +42,10 @@ class Cells(NamedTuple):
 
 
 class Guard:
-    """The stage of one agent, or of all the agents of a simulation, since those know the same.
+    """The stage of one agent, or of all the agents of a simulation, which see the same positions.
 
     An agent's numbers do not depend on how many others are worked out with it, down to the last
-    bit. A crowd would magnify any difference between a run and its simulation.
+    bit. Dense avoidance is chaotic, and would amplify round-off between a run and its simulation.
     """
 
     def __init__(self, model: Model, period: float) -> None:
@@ -80,42 +81,43 @@ class Guard:
                 self._gone.discard(name)
         names = sorted(self._seen.keys() - self._gone)
         places = np.array([self._seen[name][1] for name in names])
-        doubts = np.array([self._doubt(name) for name in names])
+        radii = np.array([self._uncertainty(name) for name in names])
         itself = [names.index(name) for name in own]
         toward = places - places[itself, None]
         distances = _length(toward)
         distances[np.arange(len(own)), itself] = np.inf
-        stuck = (distances <= doubts).any(axis=1) | np.isnan(doubts).any()
+        stuck = (distances <= radii).any(axis=1) | np.isnan(radii).any()
+        # Nobody moves until each other agent has been seen once.
         stuck |= len(self._seen.keys() | self._gone) <= model.watched
         normals = toward / np.where(distances > 0, distances, 1)[..., None]
-        gaps = distances - model.safe_distance - doubts
-        bounds = np.where(doubts > 0, gaps, gaps / 2)  # a live agent takes half of each gap
-        close = (doubts > 0) & (gaps < -_ROUND_OFF * distances) & ~stuck[:, None]
+        gaps = distances - model.safe_distance - radii
+        bounds = np.where(radii > 0, gaps, gaps / 2)  # a live agent takes half of each gap
+        close = (radii > 0) & (gaps < -_ROUND_OFF * distances) & ~stuck[:, None]
         for other in np.flatnonzero(close.any(axis=0)):
             cones = np.zeros((len(own), 2 * places.shape[1] - 2, places.shape[1]))
             for i in np.flatnonzero(close[:, other]):
-                cones[i] = _away_from(normals[i, other], doubts[other] / distances[i, other])
+                cones[i] = _away_from(normals[i, other], radii[other] / distances[i, other])
                 bounds[i, other] = np.inf
             normals = np.concatenate([normals, cones], axis=1)
             bounds = np.hstack([bounds, np.where(cones.any(axis=-1), 0, np.inf)])
         rows = {name: i for i, name in enumerate(own)}
         self._cells = Cells(rows, places[itself], normals, bounds, stuck)
 
-    def _doubt(self, name: str) -> float:
+    def _uncertainty(self, name: str) -> float:
         """Return how far an agent may be from where it was seen, or NaN if it may be anywhere."""
         if (seen_step := self._seen[name][0]) == self._step:
             return 0.0
         periods = self._stopped.get(name, math.nan) - seen_step + 1
         return periods * self._period * self._model.safe_speed
 
-    def references(self, model: Model, names: list[str], wishes: Any) -> list[list[float]]:
-        """Return the safe references near those that the laws of some like agents have chosen."""
-        loop, cells, wished = closed_loop_of(model), self._cells, np.array(wishes)
+    def references(self, model: Model, names: list[str], chosen: Any) -> list[list[float]]:
+        """Return the safe references near those that the laws of agents of one model have chosen."""
+        loop, cells, wanted = closed_loop_of(model), self._cells, np.array(chosen)
         x = cells.origins[[cells.rows[name] for name in names]]
-        demand = loop.demand(x, wished)
+        demand = loop.demand(x, wanted)
         safe = self.steer(model, names, x, demand, 1 / loop.pace if loop.pace else self._period)
         unchanged = (safe == demand).all(axis=1, keepdims=True)
-        return list(np.where(unchanged, wished, loop.reference_for(x, safe)).tolist())
+        return list(np.where(unchanged, wanted, loop.reference_for(x, safe)).tolist())
 
     def steer(
         self, model: Model, names: list[str], x: ArrayLike, demand: ArrayLike, horizon_s: float
@@ -126,12 +128,12 @@ class Guard:
         normals, stuck = cells.normals[rows], cells.stuck[rows]
         room = cells.bounds[rows] - _along(normals, np.asarray(x) - cells.origins[rows])
         bounds, safe = np.maximum(room, 0) / horizon_s, _shortened(model, np.asarray(demand))
-        lost = stuck.astype(float)
+        blocked = stuck.astype(float)
         if (held := (_along(normals, safe) > bounds).any(axis=1) & ~stuck).any():
-            detour, lost[held] = _detour(safe[held], normals[held], bounds[held])
+            detour, blocked[held] = _detour(safe[held], normals[held], bounds[held])
             safe[held] = _shortened(model, detour)
         safe[stuck] = 0
-        self._blocked.update((names[i], self._step) for i in np.flatnonzero(lost > 0.1))
+        self._blocked.update((names[i], self._step) for i in np.flatnonzero(blocked > 0.1))
         return safe
 
 
@@ -145,7 +147,7 @@ def _along(normals: Floats, vectors: Floats) -> Floats:
 
 
 def _away_from(direction: Floats, sine: float) -> Floats:
-    """Return walls that allow only the ways out from every place where a near obstacle may be."""
+    """Return walls that allow only directions away from a near obstacle's whole ball of uncertainty."""
     sides = np.linalg.svd(direction[None])[2][1:]
     corners = sides if len(sides) == 1 else np.array([sides[0] + sides[1], sides[0] - sides[1]])
     normals = direction + math.tan(math.asin(sine)) * np.vstack([corners, -corners])
@@ -169,10 +171,10 @@ def _detour(wanted: Floats, normals: Floats, bounds: Floats) -> tuple[Floats, Fl
     """
     squares = (wanted * wanted).sum(axis=1)
     kept = (_nearest(wanted, normals, bounds) * wanted).sum(axis=1)
-    lost = 1 - kept / np.where(squares > 0, squares, np.inf)
+    blocked = 1 - kept / np.where(squares > 0, squares, np.inf)
     right = wanted[:, ::-1] * [1, -1] if wanted.shape[1] == 2 else np.cross(wanted, _UP)
-    turns = np.array([(math.cos(a), math.sin(a)) for a in (lost * math.pi / 2).tolist()])
-    return _nearest(turns[:, :1] * wanted + turns[:, 1:] * right, normals, bounds), lost
+    turns = np.array([(math.cos(a), math.sin(a)) for a in (blocked * math.pi / 2).tolist()])
+    return _nearest(turns[:, :1] * wanted + turns[:, 1:] * right, normals, bounds), blocked
 
 
 def _nearest(points: Floats, normals: Floats, bounds: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The exact motion of a linear plant whose inputs are clipped.
 
-Between the instants at which an input meets or leaves its limit, z = [x; a; 1] obeys a linear
+Between the instants at which an input meets or leaves its limit, z = [state; reference; 1] obeys a linear
 equation ż = M·z. An ODE solver would lose half its digits at each such instant.
 """
 
@@ -13,9 +13,9 @@ from lqmesh_agent.arrays import Floats
 
 MAX_SWITCHES = 10_000
 DOUBLINGS, MAX_DOUBLINGS = 8, 16
-"""A switch is sought at 2⁸ points in each time constant."""
+"""A switch is sought at 2⁸ points in each time constant, and 2¹⁶ at most in all."""
 REFINEMENTS = 2
-"""The slope is continuous at a switch, so an error in its time counts only as its square."""
+"""The slope is continuous at a switch, so an error δ in its time moves the state by O(δ²)."""
 ROUND_OFF = 1e-14
 
 
@@ -27,7 +27,7 @@ class ClippedMotion(NamedTuple):
     drift: Floats
     gain: Floats
     limit: Floats
-    pace: float
+    fastest_rate: float
 
     def move(self, state: Floats, reference: Floats, after_s: Floats) -> Floats:
         z, time_s = np.concatenate([state, reference, [1.0]]), 0.0
@@ -61,7 +61,9 @@ class ClippedMotion(NamedTuple):
 
     def _until_switch(self, z: Floats, inputs: Floats, matrix: Floats, span_s: float) -> float:
         """Return the first time at which `inputs` no longer holds, or infinity if none is in the span."""
-        doublings = min(MAX_DOUBLINGS, DOUBLINGS + math.ceil(math.log2(max(1, self.pace * span_s))))
+        doublings = min(
+            MAX_DOUBLINGS, DOUBLINGS + math.ceil(math.log2(max(1, self.fastest_rate * span_s)))
+        )
         time_s = 0.0
         for refinement in range(1 + REFINEMENTS):
             span_s /= 2**doublings

@@ -1,4 +1,4 @@
-"""The law stage for a class or a function of the user's, in any of its three forms."""
+"""The law stage for the user's code, which has `reference`, `control`, or `hold` and `input`."""
 
 import functools
 import math
@@ -47,7 +47,7 @@ class UserLaw(BuiltInLaw):
     def reference(
         self, step: int, state: list[float], x: list[float], heard: Heard, degree: int
     ) -> list[float]:
-        """Under `control`, the input stands for the reference."""
+        """Return the reference, or for a `control` law the input."""
         form, size, offset = self.model.law_form, len(x), self.model.offset
         if form == "hold":
             require_size(heard, size)
@@ -134,7 +134,7 @@ class UserLaw(BuiltInLaw):
 
 @functools.lru_cache(64)
 def _as_loaded(model: Model, form: Any, sends: bool) -> Model:
-    """Return the model with what its law has turned out to be. Like agents share one object."""
+    """Set `law_form` and `sends` from the loaded code. Agents of one model share the result."""
     return replace(model, law_form=form, sends=sends)
 
 

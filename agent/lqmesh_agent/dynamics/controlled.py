@@ -2,8 +2,8 @@
 
     send → channel → weights → law → safety → plant → row
 
-`sample` and `send` are the first, and `choose` runs the next three. A subclass moves the plant in
-`follow`, and the protocol records the row from `state`, the reference and `extras`.
+`sample` and `send` make the message. `advance` runs the rest: channel, weights and law in `choose`,
+then safety, and then the plant in a subclass's `follow`. The protocol records the row.
 
 All of it is in floats, since numpy is slower on vectors this short. Whatever needs numpy is
 imported only by the agents that use it.
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import laws
-from lqmesh_agent.control.hearing import NOTHING_HEARD, Contact, Hearing
+from lqmesh_agent.control.hearing import NOT_SENT, NOTHING_HEARD, Contact, Hearing
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.dynamics.motion import limited
 from lqmesh_agent.model import Model, State
@@ -48,8 +48,8 @@ class ControlledDynamics(Dynamics):
         self.layout = layout = config.layout
         self.sends, self.logs, self.extra_size = model.sends, self._law.logs, layout.extra_size
         self._hearing, self._heard = Hearing(config), NOTHING_HEARD
-        self._message = [-1.0]
-        """The step that sent the law's newest message, and then that message."""
+        self._message = [float(NOT_SENT)]
+        """The law's newest message as [the step that sent it, *numbers]."""
         self._step = self._degree = 0
         self._previous_degree: int | None = None
         self.guard: Guard | None = None
@@ -63,6 +63,7 @@ class ControlledDynamics(Dynamics):
         self.model = self._law.model = model
 
     def set_state(self, x: list[float]) -> None:
+        """`x` is always a list. `state` is the same for the protocol, a bare float if scalar."""
         self.x, self.state = x, x[0] if len(x) == 1 else x
 
     def sample(self, step: int, degree: int) -> State:
@@ -126,10 +127,10 @@ class ControlledDynamics(Dynamics):
     def _inner_input(self, x: list[float], held: list[float], tick_s: float) -> list[float]:
         """Return the input to hold for one tick of a law's inner loop."""
         model, law = self.model, cast("UserLaw", self._law)
-        u = limited(model, law.input(list(map(sub, x, model.offset)) if model.offset else x, held))
-        return (
-            self.guard.steer(model, [self._id], [x], [u], tick_s)[0].tolist() if self.guard else u
-        )
+        u = law.input(list(map(sub, x, model.offset)) if model.offset else x, held)
+        if self.guard:  # it keeps to the limits too, and does not bend the input as clipping would
+            return list(self.guard.steer(model, [self._id], [x], [u], tick_s)[0].tolist())
+        return limited(model, u)
 
     def note(self, step: int, kind: str, detail: dict[str, Any]) -> None:
         if self.guard:

@@ -1,4 +1,4 @@
-"""How one agent moves through a period, in floats. `control.closed_loop` is its form for arrays."""
+"""How one agent moves through a period, in plain Python. `control.closed_loop` has it in numpy."""
 
 from collections.abc import Callable
 from math import atan2, cos, dist, exp, hypot, pi, sin, tau
@@ -101,10 +101,10 @@ def _linear(model: Model, period: float) -> Motion:
     free = _product(np.hstack([phi, psi]))
     if not model.input_limit:
         return free
-    screen = _product(loop.screen(period))
+    clip_test = _product(loop.clip_test(period))
 
     def within_limits(state: list[float], reference: list[float]) -> list[float]:
-        if max(map(abs, screen(state, reference))) <= 1:
+        if max(map(abs, clip_test(state, reference))) <= 1:
             return free(state, reference)
         with np.errstate(all="ignore"):
             return list(loop.move(np.array(state), np.array(reference), after_s)[0].tolist())

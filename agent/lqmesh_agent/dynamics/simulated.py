@@ -1,4 +1,4 @@
-"""Every simulated agent but the paper's plain one: limits, offsets, leaders, plants and laws."""
+"""An agent whose plant is a model, in a run or a simulation. The paper's plain one is `integrator`."""
 
 import math
 

@@ -1,4 +1,7 @@
-"""Write a journal. The open rows are mapped from its file, so they outlive a kill."""
+"""Write a journal, from which `lqmesh.observer` copies the rows into the recording.
+
+The open rows are mapped from its file, so they outlive a kill.
+"""
 
 import fcntl
 import mmap

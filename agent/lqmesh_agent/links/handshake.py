@@ -73,7 +73,9 @@ class Handshake:
         if calling:
             link.liveness.begin_handshake(now_s)
         self._links.mark_connected(link, hello)
-        link.liveness.hear(now_s)
+        if not link.life.is_up:
+            # A hello shows that the peer hears this agent, and not that its samples can arrive.
+            link.liveness.hear(now_s)
         link.liveness.presume_dead(False)
         if calling and link.life.due == 0 and self._clock.origin_s is None:
             # This end waits at step 0 for the link anyway, so it can offer that step at once.

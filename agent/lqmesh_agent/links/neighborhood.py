@@ -246,7 +246,7 @@ class Neighborhood:
             return
         if kind == "dropped" or cause == "timeout":
             # Silence does not prove death, so such a run is not exact.
-            self._log.doubt()
+            self._log.mark_inexact()
             link.liveness.set_lost(now_s)
         if kind != "unlinked":
             link.life.set_cause("returned")

@@ -44,7 +44,7 @@ class Hello(NamedTuple):
     nonce: int
     """Known to neighbors alone, so that nobody else can fake this subscription's end."""
     sends: bool = False
-    """Whether its samples end in a message of its law's."""
+    """Whether its law appends a message of its own to each sample."""
 
 
 class Heartbeat(NamedTuple):

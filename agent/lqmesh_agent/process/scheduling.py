@@ -1,4 +1,4 @@
-"""Hints to the scheduler, and its delay, on a host with more agents than cores."""
+"""Pinning, niceness and the run queue's delay, on a host with more agents than cores."""
 
 import math
 import os
@@ -40,8 +40,8 @@ class CoreShare(NamedTuple):
 
     Lockstep agents never rest, and must leave other programs their part of the core. Linux mostly
     shares a core out among sessions, and can starve others for a session whose load moves between
-    cores. So each core's agents are one session, which `lower_session` makes nice. For where it
-    shares among processes, each agent is nice too.
+    cores. So each core's agents are one session, which `lower_session` makes nice. With autogroups
+    off, Linux shares among processes instead, so each agent is nice too.
     """
 
     core: int
@@ -59,7 +59,7 @@ class CoreShare(NamedTuple):
                 finally:
                     os._exit(0)
             os.close(theirs)
-            # The children keep the pipe open for a while, so its end cannot be waited for.
+            # The children hold the pipe open, so wait for the leader, and read without blocking.
             os.waitpid(leader, 0)
             os.set_blocking(ours, False)
             found = list(map(int, (pids.read() or b"").split()))

@@ -76,7 +76,7 @@ class HeartbeatTimer:
         waited_s = max(0.0, self._asked_s - self._clock.published_s)
         trips_s = [link.delivery.round_trip_s for link in self._active.missing]
         soonest_s = max(self._interval_s / RETRIES_PER_HEARTBEAT, waited_s / 2, *trips_s)
-        return self._clock.published_s + waited_s + min(soonest_s, self._interval_s / 2)
+        return max(self._asked_s, self._clock.published_s) + min(soonest_s, self._interval_s / 2)
 
     def wake(self, now_s: float) -> None:
         """Account for the time since the agent last ran. Call this before any timer is used."""

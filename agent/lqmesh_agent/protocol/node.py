@@ -45,7 +45,7 @@ class Node:
         now_s: float,
         *,
         gated: bool = False,
-        slack_s: Callable[[], float] = float,
+        slack_s: Callable[[], float] = lambda: 0.0,
     ) -> None:
         self._timing = timing = config.timing
         self.output = output = Output()
@@ -64,7 +64,7 @@ class Node:
         self._pacing = Pacing(timing, clock, active, reporter)
         self._waits = SampleWaits(timing, clock.step)
         self._dynamics, reporter.listener = dynamics, dynamics.note
-        self._watches = config.model.safe_distance > 0
+        self._has_safety = config.model.safe_distance > 0
         self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._skipping = Skipping(timing, neighborhood, active, clock, reporter, self._events)
@@ -73,7 +73,7 @@ class Node:
         if me.sends:
             self._pack = neighborhood.layout.pack_with_message
         self._unsent = clock.step
-        """The steps before its first, and those in which its law sent nothing new."""
+        """How many steps came before its first, or had no new message from its law."""
         self._ending: Exit | None = None
         self._departure: Departure | None = None
         self._wake_s = now_s
@@ -153,7 +153,7 @@ class Node:
 
     def unlink(self, address: str, now_s: float) -> None:
         link = self.neighborhood.links.at(address)
-        if link and self._watches:
+        if link and self._has_safety:
             self.neighborhood.call(address, now_s, "command", WATCHING)
         elif link:
             self.neighborhood.end(link, self.clock.first_unpublished + self.clock.paced, now_s)
@@ -373,7 +373,7 @@ class Node:
             self.neighborhood.stop_waiting(now_s + self._timing.heartbeat_s)
         elif not self.begun and active.barriers:
             return False
-        # A lone agent skips to where its new neighbors are, unless a script will bring them.
+        # A lone agent skips to where its new neighbors are, unless a scripted link starts later.
         free = not (active.barriers or active.awaits_script() or (clock.paced and self.begun))
         skipped = free and starts and self._skipping.skip_to(min(starts))
         if skipped or (not clock.paced and self._skipping.merge(now_s)):
@@ -394,12 +394,12 @@ class Node:
         if self.begun and not clock.published and is_normal_end(ending.ending):
             dynamics.sample(clock.step, len(self.active.in_use))
             self.reporter.published(clock.step, dynamics.state, dynamics.extras)
-        # Some neighbors may have used a sample that is out. In lockstep all must, or runs would differ.
+        # If this step's sample was sent, every lockstep neighbor must use it, or runs would differ.
         until = (
             clock.first_unpublished if ending.ending == "failed" and not clock.paced else clock.step
         )
         # An agent that has failed is still in the others' way.
-        stays = self._watches and ending.ending == "failed"
+        stays = self._has_safety and ending.ending == "failed"
         farewell = "stopped" if stays else ENDINGS[ending.ending].farewell
         self._departure = Departure(ending, farewell, until, self.neighborhood, patience_s, now_s)
         self._exit_when_released(self._departure, now_s)

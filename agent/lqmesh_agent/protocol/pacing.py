@@ -55,7 +55,7 @@ class Pacing:
         """Return how late this boundary was reached, and count what that and the wait cost."""
         clock, reporter = self._clock, self._reporter
         if any(link.life.due == clock.step for link in self._active.barriers):
-            reporter.doubt()  # the step went without a link that was due
+            reporter.mark_inexact()  # the step went without a link that was due
         lateness_s = max(0.0, clock.published_s - clock.boundary_s(clock.step))
         if lateness_s > self.wait_s:
             reporter.counts["overruns"] += 1

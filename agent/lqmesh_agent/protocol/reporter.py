@@ -64,7 +64,7 @@ class Reporter:
 
     def stale(self, samples: list[Any]) -> None:
         """Record the stale samples of the coming row, in the form of `Notes.stale`."""
-        self.doubt("held_samples", len(samples))
+        self.mark_inexact("held_samples", len(samples))
         self._journal.append(wire.Notes(samples, []))
 
     def law(
@@ -81,7 +81,7 @@ class Reporter:
         if logs:
             logs.clear()
 
-    def doubt(self, counter: str = "doubts", count: int = 1) -> None:
+    def mark_inexact(self, counter: str = "doubts", count: int = 1) -> None:
         """Count something that keeps the run from being exact, where a kill cannot erase it."""
         self.counts[counter] += count
         self._rows.update_tally(inexact=self._rows.tally.inexact + count)

@@ -10,9 +10,9 @@ from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.reporter import Reporter
 
 MAX_CATCH_UP_STEPS = 32
-"""A lag this small is always made up, since a skip would itself leave one behind."""
+"""A smaller lag is stepped through, since a skip leaves a lag of its own."""
 CATCH_UP_TIMEOUTS = 0.25
-"""For this part of the timeout, a lockstep part tries to catch up with another before it skips."""
+"""For this fraction of the timeout, lockstep agents try to catch up before they skip."""
 
 
 class Skipping:
@@ -42,7 +42,7 @@ class Skipping:
         if (step := self._next_stop(step)) <= clock.step:
             return False
         if clock.recent:
-            reporter.doubt()
+            reporter.mark_inexact()
             reporter.event(clock.step, "skipped", to=step, cause="fell behind")
             reporter.flush()
         self.skipped_steps += step - clock.step

@@ -1,7 +1,7 @@
 """The agents of a simulation that step one by one, by the same code as in their own processes.
 
-Those are leaders, all under `[safety]`, and users' laws behind a channel. A crowd or a law may
-magnify round-off, and this way their numbers are those of a run down to the last bit.
+Those are leaders, users' laws behind a channel, and every agent if `[safety]` is set. Avoidance
+or a law may amplify round-off, and this way their numbers are those of a run to the last bit.
 """
 
 from collections import defaultdict
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Individuals:
-    """Agents are known by their lives' numbers in the timeline."""
+    """Agents are known by their index in `timeline.lives`."""
 
     def __init__(self, configs: dict[int, AgentConfig], outcomes: Outcomes) -> None:
         self.agents = {i: SimulatedDynamics(config) for i, config in configs.items()}

@@ -36,8 +36,9 @@ class Links:
         self._channel = ChannelArrays(size) if scenario.channel else None
         self._channels = [scenario.channel_of(i) for i in self._ids] if scenario.channel else []
         self._ranged = any(own.range for own in scenario.link_channels)
-        sizes = {model: model.position_size(size) for model in set(scenario.models)}
-        self._position_sizes = np.array([sizes[model] for model in scenario.models * self._ranged])
+        if self._ranged:
+            sizes = {model: model.position_size(size) for model in set(scenario.models)}
+            self._position_sizes = np.array([sizes[model] for model in scenario.models])
 
     def rewire(self, change: Change) -> None:
         self.arcs = arcs = Arcs.both_ways(len(change.alive), change.edges)
@@ -59,7 +60,7 @@ class Links:
             self._reach = reaches(arcs, self._ids, self._channels)
 
     def contacts(self, life: int) -> list[Contact]:
-        """Return a life's links. Its number in the timeline, from 1, is its incarnation."""
+        """Return a life's links. A life's incarnation is its index plus 1."""
         if life not in self._contacts:
             sources = self.arcs.sources[self.arcs.heard_by(life)].tolist()
             self._contacts[life] = [
@@ -74,7 +75,7 @@ class Links:
         self._stepped = self._contacts
 
     def foreseen(self, k: int, life: int) -> list[Contact]:
-        """As `ActiveLinks.foreseen`: a neighbor's end, and healing, count from the next step on."""
+        """As `ActiveLinks.foreseen`: a neighbor's exit, and healing, count from the next step on."""
         now, change = self.contacts(life), self._change
         if change.step != k:
             return now

@@ -1,9 +1,10 @@
-"""What the steps of a simulation give beside their rows. Agents are known by their lives' numbers."""
+"""What the steps of a simulation give beside their rows. Agents go by their index in `timeline.lives`."""
 
 from typing import NamedTuple
 
 from lqmesh.recording.writer import Writer
 from lqmesh_agent.arrays import Floats
+from lqmesh_agent.control.hearing import NOT_SENT
 from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.messages.rows import pack_numbers
 
@@ -20,7 +21,7 @@ class Outcomes:
     def __init__(self) -> None:
         self.failures: dict[int, PlantFailure] = {}
         self.messages: dict[int, tuple[int, list[float]]] = {}
-        """Each law's newest message after the step that sent it, which is −1 before the first."""
+        """Each law's newest message after the step that sent it, or after NOT_SENT."""
         self.silences = 0
         self.writer: Writer | None = None
         """Takes what the laws send and log."""
@@ -28,7 +29,7 @@ class Outcomes:
     def sent(self, life: int, k: int, listeners: int, message: list[float] | None) -> None:
         if message is None:
             self.silences += 1
-            self.messages.setdefault(life, (-1, []))
+            self.messages.setdefault(life, (NOT_SENT, []))
         else:
             self.messages[life] = k, message
         if self.writer:

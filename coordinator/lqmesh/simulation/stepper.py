@@ -30,7 +30,7 @@ def _steps_alone(model: Model, scenario: Scenario) -> bool:
 
 
 class Stepper:
-    """Agents move in groups of one model, but for the `individuals`."""
+    """Agents move in groups of one model, except for the `individuals`, which step one by one."""
 
     def __init__(self, scenario: Scenario) -> None:
         lives, self._period = scenario.timeline.lives, scenario.control.period
@@ -158,11 +158,11 @@ class Stepper:
 
     def _move_groups(self, rows: StepRows, references: Floats) -> None:
         for loop, members in self._groups:
-            if self.outcomes.messages and (spoilt := np.isnan(references[members, 0])).any():
+            if self.outcomes.messages and (misfits := np.isnan(references[members, 0])).any():
                 self.outcomes.failures |= {
-                    i: self._wrong_length(i) for i in members[spoilt].tolist()
+                    i: self._wrong_length(i) for i in members[misfits].tolist()
                 }
-                members = members[~spoilt]
+                members = members[~misfits]
             rows.references[members] = own = references[members]
             self._move(loop, members, own, self._period)
 
@@ -173,9 +173,9 @@ class Stepper:
             if model.kind == "unicycle":
                 headings = self._headings[members]
                 self._headings[members] = turned(headings, moved - states, model.look_ahead)
-            sound = model.is_papers or np.linalg.norm(moved, axis=1) < DIVERGENCE
-        if not np.all(sound):
-            self.outcomes.failures[int(members[np.argmin(sound)])] = Diverged()
+            bounded = model.is_papers or np.linalg.norm(moved, axis=1) < DIVERGENCE
+        if not np.all(bounded):
+            self.outcomes.failures[int(members[np.argmin(bounded)])] = Diverged()
         return moved
 
 

@@ -1,4 +1,4 @@
-"""Users' laws in a simulation: one call for each agent, with all that is around it on arrays."""
+"""Users' laws in a simulation. The law is called for each agent, and the rest is done on arrays."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -43,7 +43,7 @@ class UserLaws:
         self._wiring = Wiring(np.zeros(0, np.int64), {})
         self._sent: Any = offsets
         self._sent_steps = np.zeros(len(offsets), np.int64)
-        """With the two above, what was heard in the last step: each life's message and its step."""
+        """`_wiring`, `_sent` and this are of the last step: who heard whom, what, and from when."""
 
     def rewire(self, alive: np.ndarray, links: Links) -> None:
         self._links, self._living = links, [i for i in self.laws if alive[i]]
@@ -182,6 +182,9 @@ class UserLaws:
             if tick == 0:
                 rows.extras[members, :inputs] = limited(model, u)
             states = move(loop, members, u, self._period / ticks)
+            if failures := self._outcomes.failures:
+                bounded = np.array([i not in failures for i in members.tolist()], bool)
+                members, states = members[bounded], states[bounded]
 
     def _held(self, k: int, lives: list[int], aligned: Floats) -> dict[int, list[float]]:
         sent = self._sent if isinstance(self._sent, list) else self._sent.tolist()

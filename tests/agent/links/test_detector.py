@@ -2,7 +2,7 @@
 
 import pytest
 
-from lqmesh_agent.config import LinkFaults
+from lqmesh_agent.config import LinkFaults, Timing
 from virtual_network import LOCKSTEP, PACED, Network, events, ring
 
 
@@ -94,3 +94,33 @@ def test_on_a_saturated_host_a_neighbor_may_be_silent_for_that_much_longer():
     assert a.neighbors == ["b"]
     network.run(1.5)
     assert a.neighbors == []
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_hellos_do_not_keep_alive_a_link_on_which_nothing_is_heard(seed):
+    # The first end to time out dials again at every timeout, and each dial says hello.
+    network, timing = Network(seed, scheme="tcp"), Timing(0.1, 1.0)
+    a, b = (network.spawn(own, 0.0, [other], timing) for own, other in ("ab", "ba"))
+    network.run(1 + seed / 40)
+    network.half_open.add((a, b.config.address))
+    network.run(0.5)
+    network.half_open.add((b, a.config.address))
+    network.run(2 * timing.timeout_s)
+    assert not network.half_open
+    assert (a.neighbors, b.neighbors) == (["b"], ["a"])
+
+
+def test_a_newcomer_that_sees_losses_asks_again_at_a_bounded_rate():
+    network = Network()
+    a = network.spawn("a", 0.0, ["b", "absent"], Timing(0.1, None))
+    network.spawn("b", 0.0, ["a", "absent"], Timing(0.1, None))
+    network.run(0.5)
+    a.node.neighborhood.notice_loss(a.now_s)
+    for _ in range(5):
+        network.call(a, "tick")
+        assert a.node.next_wait(a.now_s).until_s > a.now_s
+    a.sent_s.clear()
+    a.node.neighborhood.announce(a.node.neighborhood.links[network.address("b")], a.now_s)
+    for _ in range(100):
+        network.call(a, "tick")
+    assert len(a.sent_s) <= 2

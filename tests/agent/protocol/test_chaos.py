@@ -5,7 +5,9 @@ import pytest
 from chaos import Chaos
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 300, 50))]
+)
 def test_seeded_chaos(first):
     for seed in range(first, first + 50):
         try:

@@ -229,6 +229,7 @@ def random_scenario(seed, rich=False, **keys):
     return scenario
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(SEEDS, st.booleans(), st.sampled_from(["uniform", "metropolis", "rich", "rich"]))
 def test_a_random_script_is_the_same_in_the_protocol_and_in_simulate(seed, heal, rule):

@@ -137,7 +137,7 @@ def test_a_killed_agents_stale_samples_still_count_against_exactness(sandbox):
     (sandbox.folder / "sitecustomize.py").write_text(
         "import os\nfrom lqmesh_agent.protocol.reporter import Reporter\nrow = Reporter.row\n"
         "Reporter.row = lambda self, k, x, *more: "
-        "(self.doubt(), os.kill(os.getpid(), 9)) if (k, x) == (0, 3) else row(self, k, x, *more)\n"
+        "(self.mark_inexact(), os.kill(os.getpid(), 9)) if (k, x) == (0, 3) else row(self, k, x, *more)\n"
     )
     sandbox.env["PYTHONPATH"] = str(sandbox.folder)
     summary = sandbox.json("run", PAPER, "--no-observer")
