@@ -73,6 +73,7 @@ class Soak:
         names = "".join(f"{address} {name}\n" for name, address in self.addresses.items())
         (self.bed.folder / "hosts").write_text(f"127.0.0.1 localhost\n{names}")
         self.bed.serve(host, new)
+        time.sleep(3)  # until the timeout, the dead links still look alive
 
     def power_cycle(self, host: str) -> None:
         """The host falls silent, loses its processes and its temporary files, and comes back."""

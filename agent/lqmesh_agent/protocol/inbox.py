@@ -29,7 +29,7 @@ class Inbox:
         self._lockstep = not clock.paced
         self._layout = layout = neighborhood.layout
         self._offset, self._unpack = layout.offset, layout.unpack
-        self._links = neighborhood.links
+        self._links, self._by_prefix = neighborhood.links, neighborhood.links.by_prefix
         self._neighborhood = neighborhood
         self._handshake = handshake
         self._active = active
@@ -40,12 +40,12 @@ class Inbox:
 
         This runs for every sample, so the usual case is kept short.
         """
-        offset, links = self._offset, self._links
-        if (link := links.by_prefix.get(frame[:offset])) is not None:
+        offset = self._offset
+        if (link := self._by_prefix.get(frame[:offset])) is not None:
             unpack = self._unpack
             step, elapsed_s, sample = unpack(frame, offset)
             size = hypot(*sample) if self._vector else abs(sample)
-        elif (link := links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
+        elif (link := self._links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
             step, elapsed_s, sample = self._layout.unpack_with_message(frame, link.peer.prefix)
             wire.check_message(sample, self._size)
             size = hypot(*sample)
