@@ -72,10 +72,10 @@ class Handshake:
         calling = link.life.phase is Phase.CALLING
         if calling:
             link.liveness.begin_handshake(now_s)
-        self._links.mark_connected(link, hello)
-        if not link.life.is_up:
-            # A hello shows that the peer hears this agent, and not that its samples can arrive.
+        if link.peer.incarnation != hello.incarnation:
+            # A repeated hello shows that the peer dials, and not that its messages can arrive.
             link.liveness.hear(now_s)
+        self._links.mark_connected(link, hello)
         link.liveness.presume_dead(False)
         if calling and link.life.due == 0 and self._clock.origin_s is None:
             # This end waits at step 0 for the link anyway, so it can offer that step at once.

@@ -23,3 +23,7 @@ def test_a_seed_replays_the_same_history():
         return [(process.rows, process.events) for process in chaos.network.processes]
 
     assert history() == history()
+
+
+def test_two_ends_that_both_call_find_each_other_after_a_changed_address():
+    Chaos(28125).run()
