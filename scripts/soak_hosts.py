@@ -20,6 +20,7 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
+from lqmesh.recording.reader import Recording
 from namespaces import HOSTS, NUMBERS, Testbed, ipv4, shell
 from sandbox import Sandbox, adopt_orphans, eventually
 
@@ -49,7 +50,11 @@ class Soak:
         eventually(lambda: sandbox.neighbors() == self.links, RECOVERY_S)
         eventually(lambda: not sandbox.json("status")["unreached"], RECOVERY_S)
         steps = sandbox.recorded_steps()
-        eventually(lambda: sandbox.recorded_steps() > steps, RECOVERY_S)
+        eventually(lambda: self.recorded_beyond(steps) == self.links.keys(), RECOVERY_S)
+
+    def recorded_beyond(self, step: int) -> set[str]:
+        with Recording(self.sandbox.folder / "run.sqlite") as recording:
+            return {agent.id for agent in recording.window(step + 1, step + 10_000).agents}
 
     # Mishaps
 

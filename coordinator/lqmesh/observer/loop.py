@@ -159,10 +159,15 @@ class Observer:
         self._registry_stamp = stamp
         members = Entry.load(self._cluster.name).members
         self._launched |= {(member.id, member.host, member.pid) for member in members}
-        self._launched_addresses = {member.address for member in members}
+        # The registry forgets an agent whose id is spawned again, and records may still name it.
+        meta = self._recorder.recording.meta
+        self._launched_addresses |= {*meta("addresses", []), *(m.address for m in members)}
+        for host in self._hosts:
+            host.gone = False  # a spawn makes the directory anew, if a power cut has taken it
         if self._own:
-            known = Counter(self._recorder.recording.meta("launched", {}))
-            self._recorder.writer.set_meta(launched=known | Counter(x[0] for x in self._launched))
+            launched = Counter(meta("launched", {})) | Counter(x[0] for x in self._launched)
+            addresses = sorted(self._launched_addresses)
+            self._recorder.writer.set_meta(launched=launched, addresses=addresses)
 
     def _find_lone_agents(self) -> None:
         agents = self._recorder.agents

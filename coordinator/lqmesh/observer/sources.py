@@ -32,7 +32,7 @@ class Source:
         """`current_s` is the time of the last request that left nothing more to fetch."""
         self.problem: str | None = None
         self.gone = False
-        """Whether its journals have been removed for good."""
+        """Whether its directory has been removed."""
 
     def ask(self, fetch: wire.Fetch) -> None:
         self.pending, self.asked_s, self._fetch = True, monotonic(), fetch

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,3 +191,30 @@ def test_a_plant_of_two_hundred_coordinates_is_recorded_and_can_be_tuned(sandbox
     assert all(agent["responding"] for agent in sandbox.agents().values())
     sandbox("down")
     assert_whole(sandbox)
+
+
+@pytest.mark.parametrize("away", [False, True])
+def test_a_host_that_comes_back_with_an_empty_disk_is_recorded_again(sandbox, two_hosts, away):
+    sandbox("up", sandbox.scenario(two_hosts, run="speed = 2"), "--out", "run.sqlite")
+    eventually(lambda: sandbox.recorded_steps() and len(sandbox.rows()) == 6)
+    status = sandbox.json("status")
+    lost = {name: agent for name, agent in status["agents"].items() if agent["host"] == "two"}
+    name, other = min(lost), min(status["agents"].keys() - lost)
+    if away:
+        os.kill(status["observer"]["pid"], signal.SIGKILL)
+        sandbox("spawn", "x", "--state", 0, "--neighbors", name, "--host", "one")
+    entry = json.loads(Path(status["keys"], "cluster.json").read_text())
+    shutil.rmtree(entry["hosts"]["two"]["run_dir"])
+    for agent in lost.values():
+        os.kill(agent["pid"], signal.SIGKILL)
+    steps = sandbox.recorded_steps()
+    eventually(lambda: away or sandbox.recorded_steps() > steps + 20)
+    sandbox("spawn", name, "--state", 0, "--neighbors", other, "--host", "two")
+    joined = sandbox.agents()[name]["period"]
+    observer = sandbox.start("observe", "--resume") if away else None
+    # By then, an observer that looks for the dead agent's address has given up and said so.
+    eventually(lambda: max(sandbox.rows()[name]) > joined + 120 * away)
+    assert sandbox.json("status")["unreached"] == {}
+    sandbox("down")
+    if observer:
+        sandbox.finish(observer)
