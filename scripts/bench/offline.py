@@ -37,7 +37,7 @@ def reading(folder: Path) -> None:
 
 
 def page(path: Path) -> None:
-    sys.path.insert(0, str(ROOT / "tests"))
+    sys.path.insert(0, str(ROOT / "tests" / "support"))
     from browser import Browser
 
     chromium, began_s = Browser(), time.monotonic()

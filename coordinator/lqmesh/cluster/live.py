@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import repeat
-from typing import Any, Literal, Self
+from typing import Any, Self, TypeVar
 
 from lqmesh.cluster import commands
 from lqmesh.cluster.discovery import Discovery
@@ -21,6 +21,7 @@ from lqmesh_agent.process.pipe import Message
 from lqmesh_agent.process.run_dir import RunDir, raise_descriptor_limit
 from lqmesh_agent.transport import keys
 
+_T = TypeVar("_T")
 CHANGE_S = 10.0
 """The time allowed for a change, besides the periods that it must wait for."""
 
@@ -29,16 +30,17 @@ Neighbors = Iterable[Id | tuple[Id, float]] | Mapping[Id, float]
 
 
 def _id(value: Id) -> str:
-    return str(_checked(f"the id {value!r}", "as_id", value))
-
-
-def _checked(what: str, rule: Literal["as_id", "as_state", "as_link_weight"], value: Any) -> Any:
     # The schema takes a third of the time of `status` to load, so only changes load it.
+    from lqmesh.scenario.schema import as_id
+
+    return _checked(f"the id {value!r}", as_id, value)
+
+
+def _checked(what: str, check: Callable[[Any], _T], value: Any) -> _T:
     from lqmesh.loading.scenario_file import plain_data
-    from lqmesh.scenario import schema
 
     try:
-        return getattr(schema, rule)(plain_data(value))
+        return check(plain_data(value))
     except ValueError as error:
         raise InputError(f"{what} {error}") from None
 
@@ -117,7 +119,9 @@ class Cluster:
 
     def link(self, one: Id, other: Id, weight: float = 1.0, directed: bool | None = None) -> None:
         """If `directed`, which is as the graph by default, only `other` comes to hear `one`."""
-        self._rewire(_id(one), _id(other), _checked("a link", "as_link_weight", weight), directed)
+        from lqmesh.scenario.schema import as_link_weight
+
+        self._rewire(_id(one), _id(other), _checked("a link", as_link_weight, weight), directed)
 
     def unlink(self, one: Id, other: Id, directed: bool | None = None) -> None:
         self._rewire(_id(one), _id(other), 0.0, directed)
@@ -155,8 +159,9 @@ class Cluster:
         if self._seeds:
             raise InputError("this cluster has no launcher; start the newcomer with `lqmesh agent`")
         from lqmesh.cluster import newcomer
+        from lqmesh.scenario.schema import as_state
 
-        agent_id, state = _id(agent_id), _checked("the state", "as_state", state)
+        agent_id, state = _id(agent_id), _checked("the state", as_state, state)
         config = newcomer.config_of(self._discover().entry, agent_id, tuple(state), own)
         links = newcomer.links_of(
             config, weight, neighbors=neighbors, hears=hears, heard_by=heard_by

@@ -58,6 +58,8 @@ class Source:
 
     def _or_gone(self, shipment: wire.Shipment | None) -> wire.Shipment:
         self.gone = shipment is None
+        if self.gone:
+            self.close()
         return shipment or wire.Shipment([], [], False)
 
     def close(self) -> None:
