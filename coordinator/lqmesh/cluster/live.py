@@ -179,6 +179,9 @@ class Cluster:
             config = replace(
                 config, neighbors=tuple(map(Neighbor, addresses, repeat(ALWAYS), weights))
             )
+            if not links:  # no neighbor will tell it how far the cluster has got
+                present = max((answer["period"] for answer in answers.values()), default=0)
+                config = replace(config, first_step=max(0, present - 1))
             place = newcomer.choose_host(self._entry, host, beside)
             member = newcomer.launch(self._entry, config, place, beside, CHANGE_S)
 

@@ -76,7 +76,7 @@ def launch(
                 if session.running:
                     _require_routes_back(entry, member, neighbors)
                 raise
-            session.go(lead_s=0.0)
+            session.go(lead_s=-config.first_step * config.timing.wall_period_s)
             session.detach()
         except BaseException:
             session.abandon()

@@ -1,5 +1,6 @@
 """Recompute every recorded step from the samples that its agent really used."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -184,9 +185,14 @@ class _Verifier:
         given = dict(zip(tables["graph"]["nodes"], tables["states"]["values"], strict=True))
         given |= {e["spawn"]: e["state"] for e in tables["events"] if "spawn" in e and not e["at"]}
         expected = np.full_like(window.states, np.nan)
+        holders = defaultdict(list)
         for column, agent in enumerate(window.agents):
-            if "driver" not in agent.about["model"]:
-                expected[0, column] = given.get(agent.id, np.nan)
+            if "driver" not in agent.about["model"] and agent.id in given:
+                distance = np.abs(window.states[0, column] - given[agent.id]).max()
+                holders[agent.id].append((np.nan_to_num(distance, nan=np.inf), column))
+        # A later holder of an id begins at period 0 too if it is started alone, with any state.
+        for name, own in holders.items():
+            expected[0, min(own)[1]] = given[name]
         self._compare(
             window, window.states, expected, 0, "its first state is not the scenario's", rank=0
         )

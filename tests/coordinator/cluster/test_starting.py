@@ -171,3 +171,15 @@ def test_a_spawn_beside_an_agent_that_does_not_answer_starts_nothing(sandbox):
 @pytest.mark.parametrize("seed", [999, 1163, 1857])
 def test_a_skip_breaks_no_promise_to_a_link_that_starts_sooner(seed):
     Chaos(seed).run()
+
+
+def test_a_newcomer_with_no_neighbor_begins_in_the_present(sandbox):
+    sandbox("up", sandbox.scenario(run="speed = 5"), "--out", "run.sqlite")
+    sandbox("kill", 3)
+    present = eventually(lambda: (period := sandbox.agents()["1"]["period"]) > 20 and period)
+    sandbox("spawn", 3, "--state", 9)
+    began = sandbox.agents()["3"]["period"]
+    eventually(lambda: sandbox.agents()["3"]["period"] > began)
+    sandbox("down")
+    assert max(e.period for e in sandbox.events("joined")) >= present - 1
+    assert sandbox.json("verify", "run.sqlite")["recording_complete"]

@@ -168,3 +168,13 @@ def test_the_first_failure_is_named_and_rows_without_numbers_are_a_gap(tmp_path,
         False,
         "agent 2, periods 6 to 6: its rows hold no numbers",
     )
+
+
+def test_a_later_holder_of_an_id_may_begin_at_period_0_with_another_state(tmp_path):
+    path = simulated(tmp_path, "paper")
+    with Recording(path) as recording, closing(Writer(path)) as writer:
+        writer.add_agents([recording.agents()[0]._replace(incarnation=99)])
+        state = np.full(2, 7.0).tobytes()
+        writer.add_block(Block(0, 99, 2, "[]", state, state, b"", b"", ""))
+    assert lqmesh.verify(path).ok
+    assert lqmesh.verify(doctored(path, "2", 0)).failure["agent"] == "2"
