@@ -14,7 +14,7 @@ import work
 from harness import HERE, interleaved, output, scenario, spread, whole_run
 from peers import FOLDER, Peers
 
-STEPS = 240_000
+STEPS = 160_000
 """Agent steps in one run. The peers get a twentieth, which takes them about half as long."""
 Contender = Callable[[int, int], Any]
 

@@ -17,7 +17,7 @@ import work
 from harness import HERE, ROOT, interleaved, scenario, spread, whole_run
 from lqmesh_agent.plugins import loader
 
-STEPS = 120_000
+STEPS = 64_000
 PERIOD = 0.1
 LAWS: dict[str, Any] = {
     "a law": {"law": f"{HERE}/work_law.py:Average"},

@@ -13,7 +13,7 @@ import work
 from harness import ROOT, interleaved, scenario, spread, whole_run
 from peers import FOLDER, Peers
 
-STEPS = 60_000
+STEPS = 40_000
 """Agent steps in one run. DISROPT gets a tenth."""
 
 

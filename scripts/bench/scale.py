@@ -1,18 +1,29 @@
-"""A thousand processes, large real graphs, and how soon a command answers."""
+"""A thousand processes, dense graphs, and the time of the smallest commands."""
 
 import argparse
 import json
 import resource
 import signal
 import subprocess
-import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import psutil
 
-from harness import HERE, LQMESH, ROOT, cost_of, output, run, scenario, spread
+from harness import (
+    LQMESH,
+    ROOT,
+    cost_of,
+    interleaved,
+    output,
+    run,
+    scenario,
+    spread,
+    whole_run,
+)
 from lqmesh.loading.scenario_file import load_scenario
 
 SIZE = 1000
@@ -24,30 +35,23 @@ def few_descriptors() -> None:
     )
 
 
-def thousand(folder: Path, rounds: int) -> None:
-    ours, bare = [], []
-    for _ in range(rounds):
-        bare.append(output(sys.executable, HERE / "bare.py", SIZE, 100))
-        ours.append(run(scenario(folder, SIZE, 0.1, duration=10.0), preexec_fn=few_descriptors))
-    for key in "startup_seconds", "run_seconds":
-        ratios = (a[key] / b[key] for a, b in zip(ours, bare, strict=True))
-        print(
-            f"{key}: lqmesh {spread(a[key] for a in ours)}, bare {spread(b[key] for b in bare)}, ratio {spread(ratios)}"
-        )
-    print(
-        "exact:",
-        [a["exact"] for a in ours],
-        "evictions:",
-        [a["evictions"] for a in ours],
-        flush=True,
-    )
+def thousand(folder: Path, rounds: int, other: Path | None) -> None:
+    path = scenario(folder, SIZE, 0.1, duration=2.0)
+
+    def start_s(**options: Any) -> float:
+        return float(whole_run(path, preexec_fn=few_descriptors, **options)["startup_seconds"])
+
+    entrants = {"lqmesh": start_s} | ({"other": partial(start_s, command=other)} if other else {})
+    for name, own in (times := interleaved(entrants, rounds)).items():
+        ratio = spread(times["lqmesh"] / own)
+        print(f"{name}: {SIZE:,} agents start in {spread(own)} s; ratio {ratio}", flush=True)
 
 
 def memory_and_stop(folder: Path) -> None:
     path = scenario(folder, SIZE, 0.1)
     command = [LQMESH, "run", str(path), "--out", str(folder / "open.sqlite"), "--force", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=few_descriptors) as launcher:
-        time.sleep(30)
+        time.sleep(12)
         family = psutil.Process(launcher.pid).children(recursive=True)
         agents = [process for process in family if process.ppid() != launcher.pid]
         pss = sum(process.memory_full_info().pss for process in agents) / len(agents) / 1e6
@@ -96,12 +100,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--graph", type=Path, help="a large graph file to run and verify too")
+    parser.add_argument("--against", type=Path, help="the `lqmesh` command of another version")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         commands(folder := Path(name))
-        thousand(folder, options.rounds)
-        for _ in range(options.rounds):
-            memory_and_stop(folder)
+        thousand(folder, options.rounds, options.against)
+        memory_and_stop(folder)
         shapes(folder, options.graph)
 
 
