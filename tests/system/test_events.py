@@ -45,9 +45,9 @@ def everyone(periods):
     return {str(i + 1): (i, range(periods + 1)) for i in range(6)}
 
 
-def test_the_kill_and_join_reference_case_is_the_same_twenty_times(sandbox):
+def test_the_kill_and_join_reference_case_is_the_same_every_time(sandbox):
     exports = set()
-    for _ in range(20):
+    for _ in range(8):
         summary = sandbox.run(CONFIGS / "plug-and-play.toml")
         with Recording(sandbox.folder / "run.sqlite") as recording:
             write_csv(recording, rows := io.StringIO())

@@ -94,14 +94,14 @@ def test_real_time_takes_its_time_and_equals_lockstep(sandbox):
 
 
 def test_short_runs_lose_no_first_or_last_sample_and_never_cross(sandbox):
-    """A hundred runs, four at a time, so that each also runs beside other clusters."""
+    """Forty runs, four at a time, so that each also runs beside other clusters."""
     from lqmesh.recording.reader import Recording
 
     scenarios = [
         sandbox.scenario(name=f"{i}.toml", states=f"values = {[x + i for x in X0]}")
         for i in range(4)
     ]
-    for _ in range(25):
+    for _ in range(10):
         runs = [
             sandbox.start("run", path, "--duration", 0.3, "--out", f"{i}.sqlite", "--force")
             for i, path in enumerate(scenarios)

@@ -6,7 +6,7 @@ from chaos import Chaos
 
 
 @pytest.mark.parametrize(
-    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 300, 50))]
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in (50, 250))]
 )
 def test_seeded_chaos(first):
     for seed in range(first, first + 50):

@@ -141,14 +141,14 @@ def test_the_small_agent_takes_the_values_that_the_full_one_does(line):
 )
 def test_lockstep_parts_that_have_drifted_apart_are_joined(sandbox, change):
     scenario = sandbox.scenario(
-        "[[faults.links]]\nbetween = [4, 5]\ndelay = 0.03",
+        "[[faults.links]]\nbetween = [4, 5]\ndelay = 0.1",
         run='speed = "max"',
         graph="edges = [[1, 2], [2, 3], [4, 5]]",
         states="values = [1, 2, 3, 8, 9]",
     )
     sandbox("up", scenario, "--out", "run.sqlite")
-    # At 33 periods a second, the slow part would need minutes for these.
-    eventually(lambda: sandbox.agents()["1"]["period"] > 10_000)
+    # At 10 periods a second, the slow part would need a minute for this lead on any machine.
+    eventually(lambda: sandbox.recorded_steps() > 1000)
     sandbox(*change)
     before = max(agent["period"] for agent in sandbox.agents().values())
     eventually(lambda: min(agent["period"] for agent in sandbox.agents().values()) > before, 10)
