@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from lqmesh_agent.config import MAX_LINKS
 from lqmesh_agent.links.link import Link
 from lqmesh_agent.messages.samples import SampleLayout
 from lqmesh_agent.messages.wire import TOPIC_BYTES, Hello
@@ -21,6 +22,8 @@ class Directory(dict[str, Link]):
         self.known_as: Callable[[str], str] = str
         """Maps an address to the spelling under which it was dialled: a name, or its number."""
         self._layout = layout
+        self._subscribed: dict[str, Hello] = {}
+        """The peers of removed links that have not hung up themselves, so they say no new hello."""
 
     def at(self, address: str) -> Link | None:
         return self.get(self.known_as(address))
@@ -36,6 +39,7 @@ class Directory(dict[str, Link]):
 
     def mark_closed(self, hello: Hello, now_s: float) -> Link | None:
         """Return the link whose connection said this hello, unless a newer one has replaced it."""
+        self._subscribed = {at: own for at, own in self._subscribed.items() if own != hello}
         link = self.by_incarnation.get(hello.incarnation)
         if link is None or link.peer.hello != hello:
             return None
@@ -53,6 +57,15 @@ class Directory(dict[str, Link]):
     def remove(self, link: Link) -> None:
         del self[link.peer.address]
         self._unlist(link)
+        if link.peer.connected and link.peer.hello:
+            self._subscribed[link.peer.address] = link.peer.hello
+            if len(self._subscribed) > MAX_LINKS:
+                del self._subscribed[next(iter(self._subscribed))]
+
+    def add(self, link: Link) -> None:
+        self[link.peer.address] = link
+        if hello := self._subscribed.pop(link.peer.address, None):
+            self.mark_connected(link, hello)
 
     def _unlist(self, link: Link) -> None:
         self.clear_closure(link)

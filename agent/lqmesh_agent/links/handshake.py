@@ -172,6 +172,8 @@ class Handshake:
             return False
         if self._has_rival(link):
             return False
+        if heartbeat.heals and not life.wanted:
+            life.set_cause("healed")  # the caller has learned of the loss before this agent
         due = life.due if life.due is not None else heartbeat.due
         if clock.origin_s is None:
             step = clock.step

@@ -40,12 +40,21 @@ class Replacements:
         """Whom this agent calls if the peer is lost."""
         self.line: Line | None = None
         """For an unanswered call to a replacement: the line that it came from."""
+        self._taken = False
 
     def name(self, lines: list[Line]) -> None:
         self.mine = lines
 
     def hear(self, lines: list[Line]) -> None:
         self.peers = lines
+
+    def take(self) -> list[Line]:
+        """Return whom to call, once only: a later call could undo an unlink."""
+        taken, self._taken = self._taken, True
+        return [] if taken else self.peers
+
+    def begin_epoch(self) -> None:
+        self.peers, self._taken = [], False
 
     def called_from(self, line: Line | None) -> None:
         self.line = line

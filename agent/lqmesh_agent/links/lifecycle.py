@@ -109,8 +109,8 @@ class Lifecycle:
         """Want the link from this step on. The later part of its schedule still holds."""
         self.wanted = True
         if not self.scheduled(step):
-            (_, stop), *later = [span for span in self.schedule if span[1] > step] or ALWAYS
-            self.schedule, self.due = ((step, stop), *later), None
+            later = [span for span in self.schedule if span[0] > step]
+            self.schedule, self.due = ((step, later[0][0] if later else NEVER), *later), None
 
     def stop_wanting(self) -> None:
         self.wanted = False
@@ -143,6 +143,10 @@ class Lifecycle:
 
     def scheduled(self, step: int) -> bool:
         return any(start <= step < stop for start, stop in self.schedule)
+
+    def awaits(self, step: int) -> bool:
+        """Say whether the script has more for this link after `step`."""
+        return self.schedule[-1][0] > step
 
     def counts_at(self, step: int) -> bool:
         return self.start <= step < self.until and self.scheduled(step)

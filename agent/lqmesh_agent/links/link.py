@@ -137,11 +137,16 @@ class Link:
         self.delivery, self.buffer = Delivery(self.delivery.round_trip_s), SampleBuffer()
         self.liveness.hear(now_s)
         self.liveness.begin_handshake(now_s)
-        self.replacements.hear([])
+        self.replacements.begin_epoch()
 
     @property
     def heard_s(self) -> float:
         return max(self.liveness.heard_s, self.buffer.last_sample_s)
+
+    def is_pending(self, step: int) -> bool:
+        """Say whether this end calls a peer whose samples should count at `step`."""
+        calling = self.life.wanted and not (self.life.is_up or self.liveness.presumed_dead)
+        return calling and self.life.scheduled(step)
 
     def is_owed(self, step: int) -> bool:
         """Say whether the peer may yet ask for this agent's sample before `step`."""

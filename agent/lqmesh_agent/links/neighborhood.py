@@ -78,8 +78,7 @@ class Neighborhood:
     def retire(self, link: Link, now_s: float) -> None:
         """Remove a link whose last step has passed, once the peer knows of that step."""
         if link.life.farewell == "left":
-            self._call_replacements(link.replacements.peers, now_s)
-            link.replacements.hear([])
+            self._call_replacements(link.replacements.take(), now_s)
         if link.delivery.settled:
             self.apply(link, Trigger.COMPLETED, now_s)
 
@@ -98,7 +97,8 @@ class Neighborhood:
         self._log.event(self._clock.step, "absent", peer=link.peer.name, cause="no answer")
         if (line := link.replacements.line) is not None:
             link.replacements.called_from(None)
-            if link.life.phase is Phase.CALLING and link.life.cause == "healed":
+            only_healed = link.life.cause == "healed" and not link.life.awaits(self._clock.step)
+            if link.life.phase is Phase.CALLING and only_healed:
                 self.apply(link, Trigger.DECLINED, now_s)
             self._call_replacements(healing.fallbacks(line), now_s)
 
@@ -133,15 +133,14 @@ class Neighborhood:
     def _call_replacements(self, lines: list[healing.Line], now_s: float) -> None:
         step = self._clock.step
         for line in filter(None, lines if self._heals else ()):
-            address, cause = line[0][0], "healed"
+            address = line[0][0]
             known = self.links.get(address)
             if address == self.me.address or (known and known.life.counts_at(step)):
                 continue
+            cause, weights = "healed", PLAIN
             # Keep the cause of a pending call, because `give_up` removes links of cause "healed".
-            if known and known.life.wanted and not known.life.is_up:
-                cause = cause if known.liveness.presumed_dead else known.life.cause
-            listed = known and cause != "healed" and known.life.scheduled(step)
-            weights = known.weighting.at(step) if known and listed else PLAIN
+            if known and known.is_pending(step) and known.life.cause != "healed":
+                cause, weights = known.life.cause, known.weighting.at(step)
             link = self.call(address, now_s, cause, weights)
             if not link.life.is_up:
                 link.life.set_due(step)
@@ -151,7 +150,8 @@ class Neighborhood:
     # What the agent sends
 
     def dial(self, address: str, now_s: float) -> Link:
-        link = self.links[address] = Link(address, self._epoch, now_s)
+        link = Link(address, self._epoch, now_s)
+        self.links.add(link)
         self._output.actions.append(Dial(address))
         self.changed = True
         return link
@@ -171,6 +171,7 @@ class Neighborhood:
             *(life.epoch, delivery.number(now_s, ask), delivery.peer_sequence),
             ask=ask,
             wanted=life.wanted,
+            heals=life.cause == "healed",
             due=life.due,
             offer=life.offer,
             until=None if life.until == NEVER else life.until,
@@ -238,7 +239,7 @@ class Neighborhood:
         ]
         if len(lost) > MAX_LOST_LINKS:
             self.apply(next(x for x in lost if x is not link), Trigger.DECLINED, now_s)
-        return link.replacements.peers if heals else []
+        return link.replacements.take() if heals else []
 
     def _release(self, link: Link, kind: str, cause: str, now_s: float) -> None:
         """Record that a link's samples stop counting before their time."""

@@ -58,6 +58,8 @@ class Heartbeat(NamedTuple):
     ack: int
     ask: bool
     wanted: bool
+    heals: bool
+    """Whether the sender calls in place of a lost neighbor."""
     due: int | None
     offer: int | None
     until: int | None
@@ -218,7 +220,7 @@ _FIELDS: dict[type, _Check] = {
     Hello: _row(*_SENDER, _text, is_seconds, _optional(is_seconds), _count, _count, _is(bool)),
     Heartbeat: _row(
         *_SENDER,
-        *(_count, _count, _count, _is(bool), _is(bool)),
+        *(_count, _count, _count, _is(bool), _is(bool), _is(bool)),
         *(_STEP, _STEP, _STEP, _optional(_text), _count, _optional(is_seconds)),
         _list_of(_row(_count, _anything)),
         _list_of(_list_of(_row(_text, _list_of(_text)))),

@@ -66,7 +66,7 @@ class ActiveLinks:
 
     def awaits_script(self) -> bool:
         links = self._neighborhood.links.values()
-        return any(link.life.schedule[-1][0] > self._clock.step for link in links)
+        return any(link.life.awaits(self._clock.step) for link in links)
 
     def starts(self) -> list[int]:
         """Return the agreed first steps of the links that are up."""

@@ -398,6 +398,8 @@ class Node:
         until = (
             clock.first_unpublished if ending.ending == "failed" and not clock.paced else clock.step
         )
+        scheduled = [link for link in self.active.in_use if link.life.scheduled(until)]
+        self.neighborhood.name_replacements(scheduled, now_s)
         # An agent that has failed is still in the others' way.
         stays = self._has_safety and ending.ending == "failed"
         farewell = "stopped" if stays else ENDINGS[ending.ending].farewell

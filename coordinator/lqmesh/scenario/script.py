@@ -8,7 +8,7 @@ from lqmesh.scenario import schema
 from lqmesh.scenario.diagnostics import check_size, exactly_one, only_keys, unknown_agent
 from lqmesh.scenario.timeline import Disturbance, Life, Span, Timeline, Tuning
 from lqmesh_agent.arrays import Floats
-from lqmesh_agent.config import LinkWeights, boundary
+from lqmesh_agent.config import NEVER, PLAIN, LinkWeights, boundary
 from lqmesh_agent.errors import InputError
 from lqmesh_agent.links import healing
 from lqmesh_agent.model import WEIGHTS
@@ -67,16 +67,19 @@ class TimelineBuilder:
         self._lives = timeline.lives
         self._alive = {life.id: i for i, life in enumerate(timeline.lives)}
         self._links: list[dict[int, Span]] = [{} for _ in timeline.lives]
+        self._cut: dict[frozenset[int], Span] = {}
+        """The links that the present boundary has cut."""
         for span in timeline.spans:
             self._links[span.one][span.other] = self._links[span.other][span.one] = span
 
     def add_step(self, k: int, events: list[tuple[int, schema.Event]], heal: bool) -> None:
         leaving = [self._alive.get(event.kill or event.leave or "") for _, event in events]
-        lost = {i: self._sorted_neighbors(i) for i in leaving if i is not None}
+        had = {i: dict(self._links[i]) for i in leaving if i is not None}
+        self._cut.clear()
         for number, event in events:
             self._add_event(k, f"events[{number}]", event)
         if heal and k:
-            self._heal(k, lost)
+            self._heal(k, {i: self._lined_up(k, links) for i, links in had.items()})
 
     def _add_event(self, k: int, key: str, event: schema.Event) -> None:
         action: Any = exactly_one(event, key, _ACTIONS)
@@ -144,22 +147,31 @@ class TimelineBuilder:
             self._link(k, listener, source)
             self._weigh(k, listener, source, new)
         else:
-            self._links[listener].pop(source).stop = k
+            span = self._cut[frozenset((listener, source))] = self._links[listener].pop(source)
+            span.stop = k
             del self._links[source][listener]
 
     def _weigh(self, k: int, own: int, other: int, weights: LinkWeights) -> None:
         span = self._links[own][other]
+        span.weights = tuple(change for change in span.weights if change[0] < k)
         if weights != span.weights_at(k, own):
             span.weights += ((k, weights if own == span.one else weights.reversed),)
 
     def _link(self, k: int, one: int, other: int, healed: bool = False) -> None:
-        if one != other and other not in self._links[one]:
+        if one == other or other in self._links[one]:
+            return
+        # A link that is cut and made again at one boundary just goes on, with new weights.
+        if (span := self._cut.pop(frozenset((one, other)), None)) is None:
             span = Span(min(one, other), max(one, other), k, healed=healed)
-            self._links[one][other] = self._links[other][one] = span
             self._timeline.spans.append(span)
+        span.stop = NEVER
+        self._links[one][other] = self._links[other][one] = span
+        self._weigh(k, one, other, PLAIN)
 
-    def _sorted_neighbors(self, life: int) -> list[int]:
-        return sorted(self._links[life], key=lambda i: self._lives[i].id)
+    def _lined_up(self, k: int, links: dict[int, Span]) -> list[int]:
+        """Return by id the neighbors that lose an agent at `k`, which an unlinked one does not."""
+        kept = (i for i, span in links.items() if span.stop > k)
+        return sorted(kept, key=lambda i: self._lives[i].id)
 
     def _heal(self, k: int, lost: dict[int, list[int]]) -> None:
         """Add the links that the agents will make. `lost` has the neighbors of each lost agent."""

@@ -3,7 +3,7 @@
 import msgpack
 import pytest
 
-from lqmesh_agent.config import Timing
+from lqmesh_agent.config import LinkFaults, Timing
 from lqmesh_agent.links import handshake
 from lqmesh_agent.messages import wire
 from virtual_network import LOCKSTEP, PACED, Network, events, ring, rows
@@ -104,3 +104,19 @@ def test_an_unlink_that_is_lost_is_repeated_until_the_peer_has_it():
     network.blocked.clear()
     network.run(3)
     assert (events([b], "unlinked"), events([b], "evicted")) == ([("b", "a")], [])
+
+
+@pytest.mark.parametrize("scheme", ["ipc", "tcp"])
+def test_a_link_comes_back_however_soon_after_its_unlink(scheme):
+    for seed in range(40):
+        network = Network(seed, scheme)
+        network.set_faults(LinkFaults(loss=0.1, jitter_s=0.02))
+        timing = (LOCKSTEP, PACED)[seed % 2]
+        a, b, _ = (network.spawn(n, 0.0, sorted(set("abc") - {n}), timing) for n in "abc")
+        network.run(1)
+        for weight in 0.0, 1.0:
+            for one, other in (a, b), (b, a):
+                network.call(one, "link", other.config.address, weight, weight)
+                network.run(network.rng.expovariate(10))
+        network.run(1.5 * timing.timeout_s)
+        assert (a.neighbors, b.neighbors) == (["b", "c"], ["a", "c"]), seed
