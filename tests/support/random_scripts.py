@@ -88,7 +88,10 @@ def random_scenario(seed, rich=False, **keys):
             spawn |= {"neighbors": [], "hears": [[one, 2.5]], "heard_by": [other]}
             link |= {"weight": rng.uniform(0.2, 3), "directed": bool(rng.integers(2))}
         choices = [spawn, {"tune": one, "q": 7}, link, link, {"unlink": [one, other]}]
-        choices += [{"kill": one}, {"leave": one}] * (len(alive) > 3)
+        # Healing after two losses at once needs a few quiet steps before them.
+        second = any(life.stop == at for life in scenario.timeline.lives)
+        quiet = all(not 0 < at - k < 3 for k in [0, *(event["at"] for event in events)])
+        choices += [{"kill": one}, {"leave": one}] * (len(alive) > 3 and (quiet or not second))
         for i in rng.permutation(len(choices)):
             event = {"at": at} | choices[i]
             try:

@@ -12,6 +12,11 @@ from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.protocol.reporter import Reporter
 
 
+def _contact(link: Link, step: int) -> Contact:
+    peer = link.peer
+    return Contact(peer.name, peer.incarnation, link.weighting.at(step), peer.sends)
+
+
 class ActiveLinks:
     """Worked out only when a link changes or `valid_until` comes, never on an ordinary step."""
 
@@ -60,8 +65,12 @@ class ActiveLinks:
             return self.contacts
         before = dict(zip(*self._stepped, strict=True))
         now = dict(zip(self.in_use, self.contacts, strict=True))
+        step = self._clock.step
+        for link in self.barriers:
+            if link.is_pending(step) and link.life.cause == "script":
+                now[link] = _contact(link, step)  # this step waits for its handshake
         kept = [own for link, own in now.items() if link in before or link.life.cause != "healed"]
-        ended = (link for link in before.keys() - now if link.life.scheduled(self._clock.step))
+        ended = (link for link in before.keys() - now if link.life.scheduled(step))
         return kept + [before[link] for link in ended]
 
     def awaits_script(self) -> bool:
@@ -104,10 +113,7 @@ class ActiveLinks:
                 link.life.set_cause("script")
                 reporter.event(step, "unlinked", peer=link.peer.name, cause=cause)
         before = {contact.incarnation: contact.weights for contact in self.contacts}
-        contacts = [
-            Contact(x.peer.name, x.peer.incarnation, x.weighting.at(step), x.peer.sends)
-            for x in links
-        ]
+        contacts = [_contact(link, step) for link in links]
         for link, (peer, incarnation, weights, _) in zip(links, contacts, strict=True):
             detail: dict[str, Any] = {"peer": peer} | weights_detail(weights)
             if not link.buffer.in_use:
