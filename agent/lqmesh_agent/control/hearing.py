@@ -55,10 +55,10 @@ def wrong_length(sender: str, length: int, size: int) -> PlantFailure:
     )
 
 
-def require_size(heard: Heard, size: int) -> None:
-    for i, message in enumerate(heard.messages):
+def require_size(senders: list[str], messages: list[list[float]], size: int) -> None:
+    for i, message in enumerate(messages):
         if len(message) != size:
-            raise wrong_length(heard.sources.ids[i], len(message), size)
+            raise wrong_length(senders[i], len(message), size)
 
 
 class Phases:

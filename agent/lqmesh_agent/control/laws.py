@@ -26,7 +26,7 @@ class BuiltInLaw:
         if sources is not self._sources or heard.degrees:
             self._sources = sources
             self._shares = averaging.sample_weights(model, sources.weights, degree, heard.degrees)
-        require_size(heard, len(x))
+        require_size(sources.ids, heard.messages, len(x))
         pull = averaging.pull(x, heard.messages, self._shares)
         return pull if model.law == DIFFUSIVE else list(map(add, state, pull))
 

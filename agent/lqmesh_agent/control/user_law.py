@@ -50,14 +50,20 @@ class UserLaw(BuiltInLaw):
         """Return the reference, or for a `control` law the input."""
         form, size, offset = self.model.law_form, len(x), self.model.offset
         if form == "hold":
-            require_size(heard, size)
-            # Sorted, so that the order in which links came up cannot reach the law.
-            neighbors = np.array(sorted(heard.messages), float).reshape(-1, size)
-            result: list[float] = self.call(form, size, (np.array(x), neighbors))
-        else:
-            now = self._now(step, x, heard, heard.sources.listeners)
-            result = self.call(form, self._input_size if form == "control" else size, (now,))
+            return self.hold(x, heard.sources.ids, heard.messages)
+        now = self._now(step, x, heard, heard.sources.listeners)
+        result: list[float] = self.call(
+            form, self._input_size if form == "control" else size, (now,)
+        )
         return list(map(add, result, offset)) if offset and form == "reference" else result
+
+    def hold(self, x: list[float], senders: list[str], messages: list[list[float]]) -> list[float]:
+        """Return what an inner loop holds for the period."""
+        require_size(senders, messages, len(x))
+        # Sorted, so that the order in which links came up cannot reach the law.
+        neighbors = np.array(sorted(messages), float).reshape(-1, len(x))
+        held: list[float] = self.call("hold", len(x), (np.array(x), neighbors))
+        return held
 
     def input(self, x: list[float], held: list[float]) -> list[float]:
         """Return what an inner loop asks for, before any limit."""

@@ -130,7 +130,7 @@ class Stepper:
             pulls = links.pulls(k, states, aligned, degrees, self.outcomes.messages)
             self._move_groups(rows, averaging.references(states, pulls, links.diffusive))
         if self._user_laws.laws:
-            self._user_laws.step(k, rows, self._move)
+            self._user_laws.step(k, rows, aligned, self._move)
         if living := self.individuals.living:
             if references := self.individuals.step(k, self._samples(aligned, degrees, states)):
                 rows.references[list(references)] = list(references.values())
@@ -173,9 +173,10 @@ class Stepper:
             if model.kind == "unicycle":
                 headings = self._headings[members]
                 self._headings[members] = turned(headings, moved - states, model.look_ahead)
-            bounded = model.is_papers or np.linalg.norm(moved, axis=1) < DIVERGENCE
-        if not np.all(bounded):
-            self.outcomes.failures[int(members[np.argmin(bounded)])] = Diverged()
+        if not model.is_papers:
+            with np.errstate(all="ignore"):
+                bounded = np.linalg.norm(moved, axis=1) < DIVERGENCE
+            self.outcomes.failures |= {i: Diverged() for i in members[~bounded].tolist()}
         return moved
 
 

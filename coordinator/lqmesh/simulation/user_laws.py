@@ -12,7 +12,7 @@ from lqmesh.simulation.links import Links
 from lqmesh.simulation.outcomes import Outcomes, StepRows
 from lqmesh_agent.arrays import Floats, Ints
 from lqmesh_agent.control.closed_loop import ClosedLoop, closed_loop_of, limited
-from lqmesh_agent.control.hearing import Heard, Sources, sources_in
+from lqmesh_agent.control.hearing import sources_in
 from lqmesh_agent.control.user_law import UserLaw
 from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.model import Model
@@ -66,12 +66,12 @@ class UserLaws:
             if i in answers:
                 self._outcomes.sent(i, k, count, answers[i])
 
-    def step(self, k: int, rows: StepRows, move: Move) -> None:
-        self._hear(k, rows.states - self._offsets)
+    def step(self, k: int, rows: StepRows, aligned: Floats, move: Move) -> None:
+        self._hear(k, aligned)
         heard = self._heard(k)
         for model, lives in self._groups.items():
             if model.has_inner_law:
-                self._follow_inner_laws(k, model, lives, rows, move)
+                self._follow_inner_laws(model, self._held(lives, aligned), rows, move)
                 continue
             size, gives_input = rows.states.shape[1], model.law_form == "control"
             size = model.input_size(size) if gives_input else size
@@ -169,12 +169,12 @@ class UserLaws:
         return answers
 
     def _follow_inner_laws(
-        self, k: int, model: Model, lives: list[int], rows: StepRows, move: Move
+        self, model: Model, held: dict[int, list[float]], rows: StepRows, move: Move
     ) -> None:
         """Hold each input for one tick of the inner rate, as `SimulatedDynamics` does."""
         size, ticks = rows.states.shape[1], model.ticks(self._period)
-        members, held = _as_arrays(self._held(k, lives, rows.states - self._offsets), size)
-        rows.references[members], states = held, rows.states[members]
+        members, references = _as_arrays(held, size)
+        rows.references[members], states = references, rows.states[members]
         loop, inputs = closed_loop_of(replace(model, law_form="control")), model.input_size(size)
         for tick in range(ticks):
             arguments = zip(states - self._offsets[members], rows.references[members], strict=True)
@@ -186,16 +186,13 @@ class UserLaws:
                 bounded = np.array([i not in failures for i in members.tolist()], bool)
                 members, states = members[bounded], states[bounded]
 
-    def _held(self, k: int, lives: list[int], aligned: Floats) -> dict[int, list[float]]:
+    def _held(self, lives: list[int], aligned: Floats) -> dict[int, list[float]]:
         sent = self._sent if isinstance(self._sent, list) else self._sent.tolist()
         held, sources = {}, self._wiring.sources.tolist()
         for i, x in zip(lives, aligned[lives].tolist(), strict=True):
             part, weights, _ = self._wiring.of[i]
-            heard = Heard(
-                Sources([], list(weights), [], 0), [sent[j] for j in sources[part]], [], []
-            )
             try:
-                held[i] = self.laws[i].reference(k, x, x, heard, 0)
+                held[i] = self.laws[i].hold(x, list(weights), [sent[j] for j in sources[part]])
             except PlantFailure as failure:
                 self._outcomes.failures[i] = failure
         return held
