@@ -125,6 +125,8 @@ class Neighborhood:
     def name_replacements(self, in_use: list[Link], now_s: float) -> None:
         links = sorted(in_use, key=lambda link: link.peer.name) if self._heals else []
         named = healing.name_replacements([(x.peer.address, x.replacements.peers) for x in links])
+        for link in set(self.links.values()).difference(links) if self._heals else ():
+            link.replacements.name([])  # an unlinked peer takes no part in healing
         for link, lines in zip(links, named, strict=True):
             if lines != link.replacements.mine:
                 link.replacements.name(lines)

@@ -93,7 +93,8 @@ class TimelineBuilder:
         if action == "kill" or action == "leave":
             life = self._lives[self._alive.pop(value)]
             life.stop, life.ending = k, action
-            for other in self._links[lives[0]]:
+            for other, span in self._links[lives[0]].items():
+                span.keep_weights_before(k)
                 del self._links[other][lives[0]]
         elif action == "pause" or action == "partition":
             if event.duration is None:
@@ -153,7 +154,7 @@ class TimelineBuilder:
 
     def _weigh(self, k: int, own: int, other: int, weights: LinkWeights) -> None:
         span = self._links[own][other]
-        span.weights = tuple(change for change in span.weights if change[0] < k)
+        span.keep_weights_before(k)
         if weights != span.weights_at(k, own):
             span.weights += ((k, weights if own == span.one else weights.reversed),)
 

@@ -48,6 +48,9 @@ class Span:
         weights = next((own for k, own in reversed(self.weights) if k <= step), PLAIN)
         return weights if life == self.one else weights.reversed
 
+    def keep_weights_before(self, step: int) -> None:
+        self.weights = tuple(change for change in self.weights if change[0] < step)
+
 
 @dataclass(frozen=True)
 class Disturbance:

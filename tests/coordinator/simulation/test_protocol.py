@@ -15,7 +15,7 @@ def test_a_crowd_is_the_same_to_the_last_bit(seed):
     assert ends == lqmesh.simulate(scenario, record=False).final
 
 
-@pytest.mark.parametrize("seed", [*range(28), 221, 365])
+@pytest.mark.parametrize("seed", [*range(28), 221, 365, 684, 795])
 def test_a_users_law_is_told_the_same(seed):
     check_law(seed)
 
