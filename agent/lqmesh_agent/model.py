@@ -121,6 +121,12 @@ class Model:
         return self.has_own_law and self.law_form == "hold"
 
     @property
+    def tracks_mean(self) -> bool:
+        """Whether its reference is the paper's uniform average."""
+        leads = bool(self.waypoints) or self.observed
+        return self.law == LQ and self.averaging == "uniform" and not leads
+
+    @property
     def is_opaque(self) -> bool:
         """Whether its motion depends on the user's code or hardware, and so on no formula."""
         return self.driver is not None or self.has_inner_law

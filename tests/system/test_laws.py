@@ -250,7 +250,16 @@ def test_an_inner_law_that_diverges_stops_the_whole_simulation():
             return 0.5 * x
 
     keys = {"q": 1, "r": 1, "alpha": 1, "period": 4, "duration": 500, "plant": {"rate": 5}}
-    scenario = lqmesh.make_scenario([(1, 2), (2, 3)], [3, 0, -3], law=Grows, **keys)
+    scenario = lqmesh.make_scenario([(1, 2)], [3, 0], law=Grows, **keys)
     summary = lqmesh.simulate(scenario, record=False)
-    assert [i for i, why in summary.failures.items() if "the run diverges" in why] == ["1", "3"]
+    assert "the run diverges" in summary.failures["1"]
     assert summary.periods == math.ceil(math.log(1e100 / 3, 1.1)) // 20
+
+
+def test_each_agent_that_diverges_in_one_step_is_named():
+    def control(now):
+        return 0.9 * now.x
+
+    keys = {"q": 1, "r": 1, "alpha": 1, "period": 1, "duration": 500}
+    scenario = lqmesh.make_scenario([(1, 2), (2, 3)], [3, 0, -3], law=control, **keys)
+    assert list(lqmesh.simulate(scenario, record=False).failures) == ["1", "3"]

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -33,6 +33,8 @@ class Sources(NamedTuple):
     weights: list[float]
     listeners: int
     """How many agents hear this one."""
+    any_sends: bool = False
+    """Whether a message may be a law's own, and so of any length."""
 
 
 @dataclass(slots=True)
@@ -81,16 +83,18 @@ def sources_in(
     weights = {i: in_phase(contact.weights.hears, phase) for i, contact in near}
     places = [i for i, w in weights.items() if w and (not sent_steps or sent_steps[i] >= 0)]
     listeners = sum(in_phase(contact.weights.heard, phase) > 0 for _, contact in near)
-    return Sources(
-        places, [contacts[i].id for i in places], [weights[i] for i in places], listeners
-    )
+    ids, any_sends = [contacts[i].id for i in places], any(contacts[i].sends for i in places)
+    return Sources(places, ids, [weights[i] for i in places], listeners, any_sends)
 
 
 class Hearing:
     def __init__(self, config: AgentConfig) -> None:
         self._id, self._channel, self._layout = config.id, config.channel, config.layout
         self._phases = Phases(config.phases) if config.phases else None
-        self._scalar = self._layout.sample_size == 1
+        self._scalar = (layout := self._layout).sample_size == 1
+        self._sizes = layout.state_size, layout.sample_size, layout.has_degree
+        self._heard = replace(NOTHING_HEARD)
+        """Refilled in each step."""
         self._position_size = config.model.position_size(len(config.state))
         self._memories: dict[int, LinkMemory] = {}
         self._next_step = 0
@@ -100,7 +104,8 @@ class Hearing:
 
     def is_plain(self, contacts: list[Contact]) -> bool:
         """Say whether each sample counts once, and as it is."""
-        return self._channel is None and all(c.weights == PLAIN and not c.sends for c in contacts)
+        bare = self._channel is None and self._layout.sample_size == self._layout.state_size
+        return bare and all(c.weights == PLAIN and not c.sends for c in contacts)
 
     def hear(
         self, step: int, state: list[float], samples: list[Any], contacts: list[Contact]
@@ -113,7 +118,8 @@ class Hearing:
         phase = self._phases.at(step) if self._phases else 0
         if (sources := self._by_phase.get(phase)) is None:
             sources = self._by_phase[phase] = sources_in(phase, contacts)
-        heard = Heard(sources, samples, [step] * len(samples), [])
+        heard = self._heard
+        heard.sources, heard.messages, heard.sent_steps = sources, samples, [step] * len(samples)
         if self._needs_unpacking:
             self._unpack(heard)
         if self._channel:
@@ -150,15 +156,15 @@ class Hearing:
 
     def _unpack(self, heard: Heard) -> None:
         """Split each sample into its message, the step that sent it and a degree, as `Layout` says."""
-        layout, samples, heard.messages = self._layout, heard.messages, []
-        size, end = layout.state_size, layout.sample_size
+        samples, heard.messages, heard.degrees = heard.messages, [], []
+        size, end, has_degree = self._sizes
         for i, numbers in enumerate(samples):
             if self._contacts[i].sends:
                 heard.sent_steps[i] = max(NOT_SENT, int(numbers[end]))
                 heard.messages.append(numbers[end + 1 :])
             else:
                 heard.messages.append(numbers[:size])
-            if layout.has_degree:
+            if has_degree:
                 heard.degrees.append(numbers[size])
 
     def _pass_channel(self, channel: Channel, step: int, heard: Heard) -> None:

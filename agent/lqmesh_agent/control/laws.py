@@ -16,6 +16,7 @@ class BuiltInLaw:
         self.model = model
         self.logs: dict[str, float] = {}
         self._sources: Sources | None = None
+        self._degrees: tuple[int, list[float]] = 0, []
         self._shares: list[float] = []
 
     def reference(
@@ -23,10 +24,11 @@ class BuiltInLaw:
     ) -> list[float]:
         """`x` is the state less its offset, and `degree` the one that this agent has published."""
         model, sources = self.model, heard.sources
-        if sources is not self._sources or heard.degrees:
-            self._sources = sources
+        if sources is not self._sources or (degree, heard.degrees) != self._degrees:
+            self._sources, self._degrees = sources, (degree, heard.degrees)
             self._shares = averaging.sample_weights(model, sources.weights, degree, heard.degrees)
-        require_size(sources.ids, heard.messages, len(x))
+        if sources.any_sends:
+            require_size(sources.ids, heard.messages, len(x))
         pull = averaging.pull(x, heard.messages, self._shares)
         return pull if model.law == DIFFUSIVE else list(map(add, state, pull))
 

@@ -11,11 +11,12 @@ imported only by the agents that use it.
 
 import math
 from dataclasses import replace
-from operator import sub
+from operator import add, sub
 from typing import TYPE_CHECKING, Any, cast
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control import laws
+from lqmesh_agent.control.averaging import mean
 from lqmesh_agent.control.hearing import NOT_SENT, NOTHING_HEARD, Contact, Hearing
 from lqmesh_agent.dynamics.interface import Dynamics
 from lqmesh_agent.dynamics.motion import limited
@@ -50,6 +51,11 @@ class ControlledDynamics(Dynamics):
         self._hearing, self._heard = Hearing(config), NOTHING_HEARD
         self._message = [float(NOT_SENT)]
         """The law's newest message as [the step that sent it, *numbers]."""
+        self._contacts: list[Contact] = []
+        self._plain = False
+        """Whether the reference is just the mean of those contacts' samples and the state."""
+        self._extends_sample = layout.sample_size > layout.state_size
+        self._unknown_input = [math.nan] * self.input_size
         self._step = self._degree = 0
         self._previous_degree: int | None = None
         self.guard: Guard | None = None
@@ -67,16 +73,16 @@ class ControlledDynamics(Dynamics):
         self.x, self.state = x, x[0] if len(x) == 1 else x
 
     def sample(self, step: int, degree: int) -> State:
-        x, offset, layout = self.x, self.model.offset, self.layout
+        x, offset = self.x, self.model.offset
         # A link may yet be evicted at this boundary, so the agent publishes the last step's
         # degree, which both ends of each link can rely on.
         self._degree = degree if self._previous_degree is None else self._previous_degree
         self._step = step
         self._aligned = numbers = list(map(sub, x, offset)) if offset else x
         if self.extra_size:
-            self._set_extras()
-        if layout.has_degree or layout.has_position:
-            numbers = layout.sample(numbers, float(self._degree), x)
+            self.extras = self.layout.extras(self._unknown_input, self.heading, self._degree)
+        if self._extends_sample:
+            numbers = self.layout.sample(numbers, float(self._degree), x)
         return numbers[0] if len(numbers) == 1 else numbers
 
     def count_listeners(self, contacts: list[Contact]) -> int:
@@ -98,6 +104,12 @@ class ControlledDynamics(Dynamics):
     def choose(self, samples: list[Any], contacts: list[Contact]) -> list[float]:
         """Return the law's reference. For a law that gives the input, that stands in its place."""
         step, model, self._previous_degree = self._step, self.model, len(samples)
+        if contacts is not self._contacts:
+            self._contacts = contacts
+            self._plain = len(self.x) > 1 and model.tracks_mean and self._hearing.is_plain(contacts)
+        if self._plain:
+            means = map(mean, zip(self._aligned, *samples))  # noqa: B905  (`strict` is slow)
+            return list(map(add, means, model.offset) if model.offset else means)
         self._heard = heard = self._hearing.hear(step, self.x, samples, contacts)
         if model.observed:
             return self.x
@@ -146,7 +158,6 @@ class ControlledDynamics(Dynamics):
     def describe(self) -> dict[str, Any]:
         return laws.describe(self.model)
 
-    def _set_extras(self, u: list[float] | None = None) -> None:
-        """Set the row's extras, with the input at the boundary once that is known."""
-        inputs = u or [math.nan] * self.input_size
-        self.extras = self.layout.extras(inputs, self.heading, float(self._degree))
+    def _set_extras(self, u: list[float]) -> None:
+        """Put the input at the boundary into the row's extras."""
+        self.extras = self.layout.extras(u, self.heading, self._degree)

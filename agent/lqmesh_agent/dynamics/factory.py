@@ -1,24 +1,24 @@
 """Choose an agent's dynamics from its model."""
 
 from lqmesh_agent.config import AgentConfig
-from lqmesh_agent.dynamics.integrator import Integrator, VectorIntegrator
+from lqmesh_agent.dynamics.integrator import Integrator
 from lqmesh_agent.dynamics.interface import Dynamics
 
 
 def _is_papers(config: AgentConfig) -> bool:
-    return config.model.is_papers and not config.layout.has_position
+    return config.model.is_papers and config.layout.sample_size == 1
 
 
 def make_dynamics(config: AgentConfig) -> Dynamics:
     if _is_papers(config):
-        return Integrator(config) if len(config.state) == 1 else VectorIntegrator(config)
+        return Integrator(config)
     if config.model.driver:
         from lqmesh_agent.dynamics.hardware import HardwareDynamics
 
         return HardwareDynamics(config)
-    from lqmesh_agent.dynamics.simulated import SimulatedDynamics
+    from lqmesh_agent.dynamics.simulated import simulated_dynamics
 
-    return SimulatedDynamics(config)
+    return simulated_dynamics(config)
 
 
 def modules_for(config: AgentConfig) -> list[str]:

@@ -1,4 +1,4 @@
-"""The paper's agent, in plain floats: its process needs no numpy."""
+"""The paper's scalar agent, whose step is kept as short as it can be."""
 
 from math import exp
 from typing import Any
@@ -9,7 +9,6 @@ from lqmesh_agent.control.gain import tracking_gain
 from lqmesh_agent.control.hearing import Contact, Hearing
 from lqmesh_agent.control.laws import BuiltInLaw, describe
 from lqmesh_agent.dynamics.interface import Dynamics
-from lqmesh_agent.dynamics.motion import motion_of
 from lqmesh_agent.model import Model, State
 
 
@@ -17,7 +16,7 @@ class Integrator(Dynamics):
     """The paper's agent ẋ = g·(x − a), whose exact motion is x(τ) = a + e^(gτ)·(x − a)."""
 
     def __init__(self, config: AgentConfig) -> None:
-        self.state = config.state[0] if len(config.state) == 1 else list(config.state)
+        self.state = config.state[0]
         self.extras = self.logs = None  # a class attribute is slower to look up
         self._period = config.timing.period
         self._hearing, self._step = Hearing(config), 0
@@ -39,15 +38,11 @@ class Integrator(Dynamics):
             samples.append(state)
             reference = mean(samples)
         else:
-            [reference] = self._weighted_mean([state], samples, contacts)
+            x = [state]
+            heard = self._hearing.hear(self._step, x, samples, contacts)
+            [reference] = self._law.reference(self._step, x, x, heard, 0)
         self.state = reference + self._decay * (state - reference)
         return reference
-
-    def _weighted_mean(
-        self, x: list[float], samples: list[Any], contacts: list[Contact]
-    ) -> list[float]:
-        heard = self._hearing.hear(self._step, x, samples, contacts)
-        return self._law.reference(self._step, x, x, heard, 0)
 
     def tune(self, weights: dict[str, Any]) -> None:
         self._solve(self._law.model.tuned(weights))
@@ -58,20 +53,3 @@ class Integrator(Dynamics):
     def _solve(self, model: Model) -> None:
         self._law = BuiltInLaw(model)
         self._decay = exp(tracking_gain(model.q, model.r, model.alpha) * self._period)
-
-
-class VectorIntegrator(Integrator):
-    """One integrator for each coordinate."""
-
-    def _solve(self, model: Model) -> None:
-        self._law, self._motion = BuiltInLaw(model), motion_of(model, self._period)
-
-    def advance(self, samples: list[Any], contacts: list[Contact]) -> State:
-        if contacts is not self._contacts:
-            self._contacts, self._plain = contacts, self._hearing.is_plain(contacts)
-        if self._plain:
-            reference = [mean(column) for column in zip(self.state, *samples, strict=True)]
-        else:
-            reference = self._weighted_mean(self.state, samples, contacts)
-        self.state = self._motion(self.state, reference)
-        return reference

@@ -31,7 +31,7 @@ def limited(model: Model, inputs: list[float]) -> list[float]:
     if model.kind == "unicycle":
         limit = model.input_limit[0]
         return [u * limit / max(hypot(*inputs), limit) for u in inputs]
-    limits = _for_each(model.input_limit, inputs)
+    limits = model.input_limit * (len(inputs) // len(model.input_limit))
     return [min(max(u, -limit), limit) for u, limit in zip(inputs, limits, strict=True)]
 
 
@@ -42,14 +42,10 @@ def turned(heading: float, dx: float, dy: float, look_ahead: float) -> float:
     return heading - angle + 2 * atan2(shrink * sin(angle / 2), cos(angle / 2))
 
 
-def _for_each(limits: tuple[float, ...], values: list[float]) -> tuple[float, ...]:
-    return limits * (len(values) // len(limits))
-
-
 def _integrator(model: Model, period: float) -> Motion:
     """ẋ = g·(x − a). Under a limit L it runs at L until |x − a| = L/|g|, and decays from there."""
     gain = tracking_gain(model.q, model.r, model.alpha)
-    decay, unicycle = exp(gain * period), model.kind == "unicycle"
+    decay, unicycle, limits = exp(gain * period), model.kind == "unicycle", model.input_limit
 
     def free(state: list[float], reference: list[float]) -> list[float]:
         moved = []
@@ -58,13 +54,13 @@ def _integrator(model: Model, period: float) -> Motion:
         return moved
 
     def within_limits(state: list[float], reference: list[float]) -> list[float]:
-        moved, limits = [], _for_each(model.input_limit, state)
+        moved = []
         for i, a in enumerate(reference):
-            error = state[i] - a
+            error, limit = state[i] - a, limits[i % len(limits)]
             distance = dist(state, reference) if unicycle else abs(error)
-            if (at_limit_s := distance / limits[i] + 1 / gain) > 0:
+            if (at_limit_s := distance / limit + 1 / gain) > 0:
                 at_limit_s = min(at_limit_s, period)
-                error -= error / distance * limits[i] * at_limit_s
+                error -= error / distance * limit * at_limit_s
                 moved.append(a + exp(gain * (period - at_limit_s)) * error)
             else:
                 moved.append(a + decay * error)

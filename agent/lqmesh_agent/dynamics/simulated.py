@@ -1,7 +1,8 @@
-"""An agent whose plant is a model, in a run or a simulation. The paper's plain one is `integrator`."""
+"""An agent whose plant is a model, in a run or a simulation. The paper's scalar one is `integrator`."""
 
 import math
 
+from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.dynamics.controlled import ControlledDynamics
 from lqmesh_agent.dynamics.interface import DIVERGENCE, Diverged
 from lqmesh_agent.dynamics.motion import limited, motion_of, turned
@@ -15,16 +16,9 @@ class SimulatedDynamics(ControlledDynamics):
         self._ticks = model.ticks(self._period) if model.has_inner_law else 0
         self._motion = motion_of(model, self._period / (self._ticks or 1))
 
-    def sample(self, step: int, degree: int) -> State:
-        if self.model.waypoints:
-            self.set_state(self._on_path(step))
-        return ControlledDynamics.sample(self, step, degree)
-
     def follow(self, reference: list[float]) -> list[float]:
         model, x = self.model, self.x
-        if model.waypoints:
-            self._move_to(reference)
-        elif self._ticks:
+        if self._ticks:
             self._follow_inner_law(reference)
         elif model.law_form == "control":
             self._set_extras(u := limited(model, reference))
@@ -48,9 +42,25 @@ class SimulatedDynamics(ControlledDynamics):
             raise
 
     def _move_to(self, x: list[float]) -> None:
-        if not math.hypot(*x) < DIVERGENCE:
+        if not math.hypot(*x) < DIVERGENCE and not self.model.is_papers:
             raise Diverged
         if self.model.kind == "unicycle":
             dx, dy = x[0] - self.x[0], x[1] - self.x[1]
             self.heading = turned(self.heading, dx, dy, self.model.look_ahead)
         self.set_state(x)
+
+
+class SimulatedLeader(SimulatedDynamics):
+    """Is exactly on its path at each boundary."""
+
+    def sample(self, step: int, degree: int) -> State:
+        self.set_state(self._on_path(step))
+        return super().sample(step, degree)
+
+    def follow(self, reference: list[float]) -> list[float]:
+        self._move_to(reference)
+        return reference
+
+
+def simulated_dynamics(config: AgentConfig) -> SimulatedDynamics:
+    return (SimulatedLeader if config.model.waypoints else SimulatedDynamics)(config)

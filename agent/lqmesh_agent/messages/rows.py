@@ -39,7 +39,8 @@ class OpenRows:
         self._size = self.start + self.capacity * row.size
         self.memory = memory(self._size)
         self._no_reference = [nan] * state_size
-        self._plain = state_size == 1 and not extra_size
+        self._scalar = state_size == 1
+        self._plain = self._scalar and not extra_size
         self._pack = row.pack_into
 
     def put(
@@ -47,7 +48,7 @@ class OpenRows:
     ) -> None:
         if self._plain:
             self._pack(self.memory, at, state, reference, lateness_s, step + 1)
-        elif isinstance(state, float):
+        elif self._scalar:
             self._pack(self.memory, at, state, reference, lateness_s, *extras, step + 1)
         else:
             self._pack(self.memory, at, *state, *reference, lateness_s, *extras or (), step + 1)
@@ -57,7 +58,7 @@ class OpenRows:
         if self._plain:
             self._pack(self.memory, _TALLY.size, state, nan, nan, step + 1)
         else:
-            reference = nan if isinstance(state, float) else self._no_reference
+            reference = nan if self._scalar else self._no_reference
             self.put(_TALLY.size, step, state, reference, nan, extras)
 
     @property

@@ -5,9 +5,7 @@ prefix for each agent: a receiver checks it by a single lookup, and parses no ms
 message of a user's law, whose length may vary, follows the array as further numbers.
 """
 
-from collections.abc import Callable
 from struct import Struct, pack, unpack_from
-from typing import Any
 
 from msgpack import unpackb
 
@@ -20,15 +18,11 @@ class SampleLayout:
     """The numbers of a sample: its step, the sender's clock and the state."""
 
     def __init__(self, state_size: int) -> None:
-        self._numbers = numbers = Struct(f"<Qd{state_size}d")
-        self.offset = -numbers.size
+        self.numbers = Struct(f"<Qd{state_size}d")
+        self.offset = -self.numbers.size
         """Where they start, counted from the end of the frame."""
-        self.pack: Callable[[int, float, Any], bytes] = numbers.pack
-        self.unpack: Callable[[bytes, int], tuple[Any, ...]] = numbers.unpack_from
-        if state_size > 1:
-            self.pack, self.unpack = self._pack_vector, self._unpack_vector
 
-    def pack_with_message(self, step: int, clock: float, sample: list[float]) -> bytes:
+    def pack_with_message(self, step: int, clock: float, *sample: float) -> bytes:
         return pack(f"<Qd{len(sample)}d", step, clock, *sample)
 
     def unpack_with_message(self, frame: bytes, prefix: bytes) -> tuple[int, float, list[float]]:
@@ -50,12 +44,5 @@ class SampleLayout:
             _, _, _, _, numbers = unpackb(frame[wire.TOPIC_BYTES :])
         except Exception:  # msgpack's errors share no base class
             numbers = None
-        fits = isinstance(numbers, bytes) and len(numbers) == self._numbers.size
+        fits = isinstance(numbers, bytes) and len(numbers) == self.numbers.size
         return wire.BadMessage("foreign" if fits else "malformed")
-
-    def _pack_vector(self, step: int, clock: float, state: list[float]) -> bytes:
-        return self._numbers.pack(step, clock, *state)
-
-    def _unpack_vector(self, frame: bytes, offset: int) -> tuple[int, float, list[float]]:
-        step, clock, *state = self._numbers.unpack_from(frame, offset)
-        return step, clock, state

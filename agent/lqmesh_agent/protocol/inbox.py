@@ -28,7 +28,7 @@ class Inbox:
         self._vector = self._size > 1
         self._lockstep = not clock.paced
         self._layout = layout = neighborhood.layout
-        self._offset, self._unpack = layout.offset, layout.unpack
+        self._offset, self._unpack = layout.offset, layout.numbers.unpack_from
         self._links, self._by_prefix = neighborhood.links, neighborhood.links.by_prefix
         self._neighborhood = neighborhood
         self._handshake = handshake
@@ -41,10 +41,15 @@ class Inbox:
         This runs for every sample, so the usual case is kept short.
         """
         offset = self._offset
+        sample: Any
         if (link := self._by_prefix.get(frame[:offset])) is not None:
             unpack = self._unpack
-            step, elapsed_s, sample = unpack(frame, offset)
-            size = hypot(*sample) if self._vector else abs(sample)
+            if self._vector:
+                step, elapsed_s, *sample = unpack(frame, offset)
+                size = hypot(*sample)
+            else:
+                step, elapsed_s, sample = unpack(frame, offset)
+                size = abs(sample)
         elif (link := self._links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
             step, elapsed_s, sample = self._layout.unpack_with_message(frame, link.peer.prefix)
             wire.check_message(sample, self._size)

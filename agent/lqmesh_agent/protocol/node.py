@@ -68,10 +68,11 @@ class Node:
         self._keep_published = reporter.published
         self._events = deque(sorted(config.events, key=lambda event: event.step))
         self._skipping = Skipping(timing, neighborhood, active, clock, reporter, self._events)
-        self._prefix, self._pack = neighborhood.layout.prefix(me), neighborhood.layout.pack
-        self._sends = me.sends
-        if me.sends:
-            self._pack = neighborhood.layout.pack_with_message
+        layout, self._sends = neighborhood.layout, me.sends
+        self._prefix, self._vector = layout.prefix(me), me.sends or me.state_size > 1
+        self._pack: Callable[..., bytes] = (
+            layout.pack_with_message if me.sends else layout.numbers.pack
+        )
         self._unsent = clock.step
         """How many steps came before its first, or had no new message from its law."""
         self._ending: Exit | None = None
@@ -245,12 +246,13 @@ class Node:
             # neighbors' silence.
             self._timer.wake(now_s)
         step, dynamics = clock.step, self._dynamics
-        sample = dynamics.sample(step, len(in_use))
+        sample: Any = dynamics.sample(step, len(in_use))
         if self._sends:
             sample = self._add_message(sample)
         self._keep_published(step, dynamics.state, dynamics.extras)
-        elapsed_s = clock.elapsed_s(now_s) if clock.paced else None
-        numbers = pack(step, NO_CLOCK if elapsed_s is None else elapsed_s, sample)
+        if not clock.paced or (elapsed_s := clock.elapsed_s(now_s)) is None:
+            elapsed_s = NO_CLOCK
+        numbers = pack(step, elapsed_s, *sample) if self._vector else pack(step, elapsed_s, sample)
         self.output.frames.append(self._prefix + numbers)
         clock.recent.append((step, sample))
         clock.published, clock.published_s = True, now_s

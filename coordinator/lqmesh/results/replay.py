@@ -12,7 +12,7 @@ from lqmesh.recording.window import Window
 from lqmesh.results.references import Heard, LawMessages
 from lqmesh_agent.config import PLAIN, AgentConfig, Timing
 from lqmesh_agent.control.hearing import Contact
-from lqmesh_agent.dynamics.simulated import SimulatedDynamics
+from lqmesh_agent.dynamics.simulated import SimulatedDynamics, simulated_dynamics
 from lqmesh_agent.errors import PlantFailure
 from lqmesh_agent.model import WEIGHTS, Model
 from lqmesh_agent.plugins import code
@@ -60,7 +60,7 @@ class Replay:
                 config = replace(
                     config, channel=channel, phases=tuple(agent.about.get("phases", ()))
                 )
-                self._agents[agent.incarnation] = SimulatedDynamics(config)
+                self._agents[agent.incarnation] = simulated_dynamics(config)
 
     def advance(self, heard: Heard) -> None:
         window = self._window

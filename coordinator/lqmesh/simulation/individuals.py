@@ -12,7 +12,7 @@ from lqmesh.simulation.links import Links
 from lqmesh.simulation.outcomes import Outcomes
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control.closed_loop import closed_loop_of
-from lqmesh_agent.dynamics.simulated import SimulatedDynamics
+from lqmesh_agent.dynamics.simulated import SimulatedDynamics, simulated_dynamics
 from lqmesh_agent.errors import PlantFailure
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Individuals:
     """Agents are known by their index in `timeline.lives`."""
 
     def __init__(self, configs: dict[int, AgentConfig], outcomes: Outcomes) -> None:
-        self.agents = {i: SimulatedDynamics(config) for i, config in configs.items()}
+        self.agents = {i: simulated_dynamics(config) for i, config in configs.items()}
         self.living: dict[int, SimulatedDynamics] = {}
         self._ids = {i: config.id for i, config in configs.items()}
         self._outcomes = outcomes
