@@ -1,7 +1,7 @@
 """A fingerprint of this package's code, which tells two builds of one version apart."""
 
 import functools
-import hashlib
+import zlib
 from pathlib import Path
 
 
@@ -9,4 +9,5 @@ from pathlib import Path
 def fingerprint() -> str:
     files = sorted(Path(__file__).parent.rglob("*.py"))
     texts = (path.read_bytes().replace(b"\r\n", b"\n") for path in files)
-    return hashlib.sha256(b"".join(texts)).hexdigest()[:12]
+    # Not hashlib, since OpenSSL in the supervisor would slow each fork.
+    return f"{zlib.crc32(b''.join(texts)):08x}"

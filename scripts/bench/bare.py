@@ -18,7 +18,7 @@ import msgpack  # noqa: E402
 import zmq  # noqa: E402
 
 import work  # noqa: E402
-from lqmesh_agent.process.scheduling import core_shares, fork_each  # noqa: E402
+from lqmesh_agent.process.scheduling import adopting_orphans, core_shares, fork_each  # noqa: E402
 
 RESULT = struct.Struct("qd")
 
@@ -62,8 +62,9 @@ def main() -> None:
             os._exit(0)
 
         children = (partial(become_agent, i) for i in range(size))
-        for share in core_shares(size, lockstep="--hinted" in sys.argv):
-            share.fork(list(islice(children, share.agents)))
+        with adopting_orphans():
+            for share in core_shares(size, lockstep="--hinted" in sys.argv):
+                list(share.fork(list(islice(children, share.agents))))
         fork_each(children)
         stream.read(size * RESULT.size)
         origin_s = time.monotonic()  # first, since the agents that wake take the cores at once

@@ -5,7 +5,6 @@ Every draw is a hash of the seed, the two ids and a step, so it repeats whatever
 
 import math
 from collections import deque
-from hashlib import blake2b
 from typing import Any
 
 from lqmesh_agent.config import LinkChannel
@@ -20,6 +19,8 @@ Message = tuple[int, list[float]]
 
 def stream(seed: int, *ids: str) -> int:
     """Return the key of one stream of draws."""
+    from hashlib import blake2b  # it loads OpenSSL, which slows the forks that do not need it
+
     return int.from_bytes(blake2b(repr((seed, *ids)).encode(), digest_size=8).digest())
 
 

@@ -24,11 +24,10 @@ def make_dynamics(config: AgentConfig) -> Dynamics:
 def modules_for(config: AgentConfig) -> list[str]:
     """Return what a supervisor should load before it forks such an agent, for all forks to share."""
     model = config.model
-    if _is_papers(config):
-        return []
     linear = model.kind == "linear"
     needed = {
-        "lqmesh_agent.dynamics.simulated": True,
+        "hashlib": config.channel or model.has_own_law,
+        "lqmesh_agent.dynamics.simulated": not _is_papers(config),
         "lqmesh_agent.dynamics.hardware": model.driver,
         "lqmesh_agent.control.paths": model.waypoints,
         "lqmesh_agent.control.user_law": model.has_own_law,

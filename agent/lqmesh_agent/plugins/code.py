@@ -4,7 +4,6 @@ It comes only from the user's own process or launch connection, and never from a
 """
 
 from contextlib import suppress
-from hashlib import sha256
 
 OBJECT_PREFIX = "python-object-"
 _known: dict[str, bytes] = {}
@@ -16,6 +15,8 @@ def source_of(name: str) -> str:
 
 
 def digest(code: bytes) -> str:
+    from hashlib import sha256  # agents never call this, and OpenSSL would slow their forks
+
     return sha256(code).hexdigest()
 
 

@@ -1,8 +1,10 @@
 """Pinning, niceness and the run queue's delay, on a host with more agents than cores."""
 
 import math
+import mmap
 import os
 import sys
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -47,25 +49,29 @@ class CoreShare(NamedTuple):
     core: int
     agents: int
 
-    def fork(self, children: Iterable[Callable[[], object]]) -> list[int]:
-        """Run each function, which must not return, in a child of this process. Return the ids."""
-        ours, theirs = os.pipe()
-        with _adopting_orphans(), open(ours, "rb", buffering=0) as pids:
-            if (leader := os.fork()) == 0:
-                try:
-                    os.setsid()
-                    found = fork_each(partial(self._run, child) for child in children)
-                    os.write(theirs, " ".join(map(str, found)).encode())
-                finally:
-                    os._exit(0)
-            os.close(theirs)
-            # The children hold the pipe open, so wait for the leader, and read without blocking.
+    def fork(self, children: Iterable[Callable[[], object]]) -> Iterator[int]:
+        """Run each function, which must not return, in a process of its own on this core.
+
+        The forks go on in the background, so that all cores can fork at once. Read their ids from
+        the result within `adopting_orphans`, which makes them children of this process.
+        """
+        pids = memoryview(mmap.mmap(-1, 4 * self.agents)).cast("i")
+        if (leader := os.fork()) == 0:
+            try:
+                os.setsid()
+                with suppress(OSError):
+                    os.sched_setaffinity(0, {self.core})
+                pids[:] = array("i", fork_each(partial(self._run, child) for child in children))
+            finally:
+                os._exit(0)
+
+        def forked() -> Iterator[int]:
             os.waitpid(leader, 0)
-            os.set_blocking(ours, False)
-            found = list(map(int, (pids.read() or b"").split()))
-        if len(found) < self.agents:
-            raise OSError("it cannot fork so many processes; raise `ulimit -u`, or add hosts")
-        return found
+            if not all(pids):
+                raise OSError("it cannot fork so many processes; raise `ulimit -u`, or add hosts")
+            yield from pids.tolist()
+
+        return forked()
 
     def take(self) -> None:
         """Apply to this process, and to the threads that it starts later."""
@@ -82,7 +88,7 @@ class CoreShare(NamedTuple):
 def fork_each(children: Iterable[Callable[[], object]]) -> list[int]:
     """Fork in a tight loop: after each fork, every page that this process touches is copied."""
     pids = []
-    for child in list(children):
+    for child in children:
         if (pid := os.fork()) == 0:
             child()
         pids.append(pid)
@@ -99,7 +105,7 @@ def lower_session(pid: int) -> bool:
 
 
 @contextmanager
-def _adopting_orphans() -> Iterator[None]:
+def adopting_orphans() -> Iterator[None]:
     import ctypes
 
     prctl = ctypes.CDLL(None).prctl

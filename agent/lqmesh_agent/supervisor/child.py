@@ -26,7 +26,7 @@ def run(run_dir: RunDir, listeners: Listeners, parent_fd: int, journal_bytes: in
     status = 1
     try:
         signal.set_wakeup_fd(-1)
-        _close_all_but(parent_fd, *(listener.socket.fileno() for listener in listeners.sockets))
+        close_all_but(parent_fd, *(listener.socket.fileno() for listener in listeners.sockets))
         run_dir.register()
         transport = Transport(listeners)  # while the supervisor is still forking the others
         while not (orders := parent.orders()):
@@ -62,7 +62,7 @@ def run(run_dir: RunDir, listeners: Listeners, parent_fd: int, journal_bytes: in
         os._exit(status)
 
 
-def _close_all_but(*kept: int) -> None:
+def close_all_but(*kept: int) -> None:
     """Close inherited descriptors, or the other end of a pipe would not notice its owner's exit."""
     low = 3
     for descriptor in sorted(kept):

@@ -5,27 +5,23 @@ and shares most of its memory. It starts agents, reports how they end and cleans
 An observer on another machine starts one that only ships the journals.
 """
 
-import gc
 import importlib
 import math
 import os
 import selectors
 import shutil
 import signal
-import socket
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
-from typing import Any, NamedTuple
+from typing import Any
 
 from lqmesh_agent import __version__
 from lqmesh_agent.build import fingerprint
 from lqmesh_agent.errors import LqmeshError
 from lqmesh_agent.journal.reader import JournalReader, all_released
-from lqmesh_agent.journal.writer import capacity_for
 from lqmesh_agent.log import log
 from lqmesh_agent.messages import wire
 from lqmesh_agent.process import scheduling
@@ -38,11 +34,11 @@ from lqmesh_agent.process.run_dir import (
     raise_descriptor_limit,
 )
 from lqmesh_agent.process.signals import StopSignals
-from lqmesh_agent.supervisor import child, warmup
+from lqmesh_agent.supervisor import warmup
+from lqmesh_agent.supervisor.forking import Child, fork_agents
 from lqmesh_agent.transport import listeners, probes
 from lqmesh_agent.transport.keys import Key
 
-FORKS_AT_ONCE = 100
 RELEASE_S = 8.0
 OPEN_S = 120.0
 """How long a supervisor that has no agents waits for a message."""
@@ -64,25 +60,6 @@ class Settings:
     leave_results: bool = False
     recorded: bool = False
     remove: Sequence[str] = ()
-
-
-class ForkArgs(NamedTuple):
-    """What an agent is forked with."""
-
-    listeners: listeners.Listeners
-    ours: socket.socket
-    theirs: socket.socket
-
-
-@dataclass
-class Child:
-    pid: int
-    address: str
-    files: list[str]
-    end: socket.socket
-    pipe: Pipe
-    result: Message = field(default_factory=dict)
-    journal: str = ""
 
 
 class Supervisor:
@@ -244,22 +221,17 @@ class Supervisor:
         return {"run_dir": str(self._run_dir.path)}
 
     def _on_fork(self, count: int, preload: list[str], lockstep: bool) -> Message:
-        self._journal_bytes = capacity_for(count)
         for module in preload:
             importlib.import_module(module)
         if count >= warmup.WORTHWHILE_FORKS:
             warmup.warm_up(listeners.ipc_listeners(self._run_dir.path))
-        free = self._listeners()
-        forked: list[Child] = []
-        sizes = [min(FORKS_AT_ONCE, count - first) for first in range(0, count, FORKS_AT_ONCE)]
-        shares = [(own.agents, own.fork) for own in scheduling.core_shares(count, lockstep)]
-        for size, fork in shares or [(size, scheduling.fork_each) for size in sizes]:
-            batch = [ForkArgs(next(free), *socket.socketpair()) for _ in range(size)]
-            gc.freeze()  # a collection in a child would write to every shared page
-            pids = fork([partial(self._become_agent, arguments) for arguments in batch])
-            forked += map(self._adopt, pids, batch)
-            self._to_lower += pids[: bool(shares)]
-        return {"agents": [[agent.pid, agent.address] for agent in forked]}
+        forked = []
+        for agent in fork_agents(self._run_dir, self._listeners(), count, lockstep):
+            self._children[agent.pid] = agent
+            self._selector.register(agent.pipe, selectors.EVENT_READ, agent)
+            self._to_lower += [agent.pid] * agent.stands_for_session
+            forked.append([agent.pid, agent.address])
+        return {"agents": forked}
 
     def _listeners(self) -> Iterator[listeners.Listeners]:
         settings, folder = self._settings, self._run_dir.path
@@ -272,23 +244,6 @@ class Supervisor:
         return listeners.tcp_listeners(
             settings.address, settings.bind, settings.ports, key, shortcuts
         )
-
-    def _become_agent(self, arguments: ForkArgs) -> None:
-        child.run(
-            self._run_dir, arguments.listeners, arguments.theirs.fileno(), self._journal_bytes
-        )
-
-    def _adopt(self, pid: int, arguments: ForkArgs) -> Child:
-        listeners, ours, theirs = arguments
-        theirs.close()
-        files = [self._run_dir.lock_file(pid)]
-        for listener in listeners.sockets:
-            listener.socket.close()
-            files += filter(None, [listener.path])
-        agent = Child(pid, listeners.address, files, ours, Pipe(ours.fileno(), ours.fileno()))
-        self._children[pid] = agent
-        self._selector.register(agent.pipe, selectors.EVENT_READ, agent)
-        return agent
 
     def _on_reach(self, targets: list[str], seconds: float) -> Message:
         return {"results": probes.reach(targets, seconds)}
