@@ -166,7 +166,7 @@ class Cluster:
         links = newcomer.links_of(
             config, weight, neighbors=neighbors, hears=hears, heard_by=heard_by
         )
-        with self._entry.reserving(agent_id):
+        with self._entry.reserving(agent_id), newcomer.session_for(self._entry) as session:
             discovery = self._discover()
             if discovery.locate(agent_id, answers := discovery.survey()) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
@@ -183,7 +183,7 @@ class Cluster:
                 present = max((answer["period"] for answer in answers.values()), default=0)
                 config = replace(config, first_step=max(0, present - 1))
             place = newcomer.choose_host(self._entry, host, beside)
-            member = newcomer.launch(self._entry, config, place, beside, CHANGE_S)
+            member = newcomer.launch(session, self._entry, config, place, beside, CHANGE_S)
 
         def joined() -> bool:
             answer = discovery.ask([member.address], "status").get(member.address)

@@ -1,12 +1,14 @@
 """Start one more agent in a running cluster."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lqmesh.hosts import registry
 from lqmesh.hosts.host import Host
+from lqmesh.hosts.prestart import Prestarted
 from lqmesh.hosts.reachability import require_routes
 from lqmesh.hosts.registry import Entry, Member
 from lqmesh.hosts.session import Session, request_once
@@ -21,6 +23,7 @@ from lqmesh_agent.config import DRIVER_START_S, PLAIN, AgentConfig, LinkWeights
 from lqmesh_agent.errors import InputError, RunError
 from lqmesh_agent.plugins.code import collect
 from lqmesh_agent.process.pipe import Message
+from lqmesh_agent.process.spawn import SUPERVISOR
 from lqmesh_agent.transport import keys
 
 MAX_DEAD_MEMBERS = 100
@@ -59,28 +62,42 @@ def choose_host(entry: Entry, name: str | None, neighbors: list[Member]) -> Host
     return hosts[name or (neighbors[0].host if neighbors else next(iter(hosts)))]
 
 
+@contextmanager
+def session_for(entry: Entry) -> Iterator[Session]:
+    """Start a local supervisor at once, so that it loads while the cluster is surveyed."""
+    modules = [SUPERVISOR] * any(not host.remote for host in entry.hosts.values())
+    with (
+        open(entry.log or entry.home.path / "log", "ab") as log,
+        closing(Prestarted(*modules, log=log)) as prestarted,
+    ):
+        yield Session(log=log, prestarted=prestarted)
+
+
 def launch(
-    entry: Entry, config: AgentConfig, host: Host, neighbors: list[Member], patience_s: float
+    session: Session,
+    entry: Entry,
+    config: AgentConfig,
+    host: Host,
+    neighbors: list[Member],
+    patience_s: float,
 ) -> Member:
     """Start the agent, wait until it has reached its neighbors, and add it to the entry."""
-    with open(entry.log or entry.home.path / "log", "ab") as log:
-        session = Session(log=log)
+    try:
+        session.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
+        [member] = session.fork([(config.id, host.name)], [config])
+        require_routes(session.request, [(host.name, other) for other in neighbors])
+        session.configure(member, replace(config, address=member.address))
         try:
-            session.open([host], entry.key(keys.AGENT), leave_results=entry.foreground)
-            [member] = session.fork([(config.id, host.name)], [config])
-            require_routes(session.request, [(host.name, other) for other in neighbors])
-            session.configure(member, replace(config, address=member.address))
-            try:
-                session.await_ready(patience_s + DRIVER_START_S * bool(config.model.driver))
-            except RunError:
-                if session.running:
-                    _require_routes_back(entry, member, neighbors)
-                raise
-            session.go(lead_s=-config.first_step * config.timing.wall_period_s)
-            session.detach()
-        except BaseException:
-            session.abandon()
+            session.await_ready(patience_s + DRIVER_START_S * bool(config.model.driver))
+        except RunError:
+            if session.running:
+                _require_routes_back(entry, member, neighbors)
             raise
+        session.go(lead_s=-config.first_step * config.timing.wall_period_s)
+        session.detach()
+    except BaseException:
+        session.abandon()
+        raise
     _register(entry, member)
     return member
 

@@ -11,8 +11,8 @@ OBSERVER = "lqmesh.observer.process"
 class Prestarted:
     """Each process waits for its first message, and does nothing until then."""
 
-    def __init__(self, *modules: str) -> None:
-        self._waiting = {module: start_process(python_command(module)) for module in modules}
+    def __init__(self, *modules: str, log: IO[bytes] | None = None) -> None:
+        self._waiting = {module: start_process(python_command(module), log) for module in modules}
 
     def take(self, module: str, log: IO[bytes] | None) -> Popen[bytes]:
         """Return the process that waits, or a new one with `log` as its standard error."""
