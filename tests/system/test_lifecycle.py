@@ -63,7 +63,11 @@ def test_a_killed_supervisor_takes_a_foreground_run_with_it(sandbox):
 def test_the_observers_fate_changes_no_final_state(sandbox, number):
     scenario = sandbox.scenario(control="q = 2\nr = 1\nalpha = 0.01\nperiod = 0.0001")
     undisturbed = sandbox.json("run", scenario, "--duration", 1, "--no-observer")
-    launcher = sandbox.start("run", scenario, "--duration", 1, "--out", "run.sqlite", "--json")
+    # The pause keeps the run from ending before its observer is hit.
+    pause = "--set", "events=[{at=0.9,pause=1,duration=3}]", "--set", "run.timeout=60"
+    launcher = sandbox.start(
+        "run", scenario, "--duration", 1, *pause, "--out", "run.sqlite", "--json"
+    )
     eventually(sandbox.recorded_steps)
     sandbox.processes("lqmesh.observer.process")[0].send_signal(number)
     summary = json.loads(sandbox.finish(launcher).stdout)

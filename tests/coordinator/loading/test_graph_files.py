@@ -1,51 +1,20 @@
-"""Graph and state files as people save them."""
+"""Graph files as people save them."""
 
-import contextlib
-import io
 import json
-import tempfile
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
-import openpyxl
 import pytest
-import scipy.io
-import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import lqmesh
 from lqmesh.loading.formats import text
-from lqmesh.loading.scenario_file import load_scenario, resolve
+from lqmesh.loading.scenario_file import resolve
 from lqmesh_agent.errors import InputError
-from sandbox import PAPER, public_data
+from sandbox import public_data
+from saved_files import CONTROL, edges, load
 
-CONTROL = {"q": 2, "r": 1, "alpha": 0.01, "period": 0.1}
 PATH = {("1", "2"), ("2", "3"), ("3", "4")}
-CITIES = ["Zürich", "New York", "007"]
-
-
-def load(content, name="data.csv", *, table="graph", graph=None, **keys):
-    tables = {
-        "control": CONTROL,
-        "graph": graph,
-        "states": {"random": {}},
-        table: {"file": name, **keys},
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return resolve(tables, "test", Path(folder))
-
-
-def edges(scenario):
-    ids = scenario.network.ids
-    return {tuple(sorted((ids[a], ids[b]))) for a, b in scenario.network.edges}
-
-
-def states(content, nodes=CITIES, **keys):
-    graph = {"nodes": nodes, "edges": [nodes[:2], nodes[1:3]]}
-    return load(content, table="states", graph=graph, **keys).states.tolist()
 
 
 @pytest.mark.parametrize(
@@ -109,76 +78,6 @@ def test_analyze_says_what_it_read_of_a_large_public_graph(sandbox):
 )
 def test_one_path_in_many_spellings(content):
     assert edges(load(content)) == PATH
-
-
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]
-)
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_encodings_and_line_ends(encoding, newline, tmp_path):
-    def saved(content):
-        return content.replace("\n", newline).encode(encoding)
-
-    scenario = load(saved("Zürich\tNew York\nNew York\t007\n"))
-    assert scenario.network.ids == CITIES
-    assert any("Windows-1252" in warning for warning in scenario.notes.warnings) == (
-        encoding == "cp1252"
-    )
-    assert states(saved("Id;X\n007;1.250,5\nZürich;−1,5\nNew York;2\n".replace("−", "-"))) == [
-        [-1.5],
-        [2],
-        [1250.5],
-    ]
-    (tmp_path / "paper.toml").write_bytes(
-        saved("# Zürich\n" + PAPER.read_text().replace("[run]", "[Run]"))
-    )
-    assert load_scenario(tmp_path / "paper.toml").resolved() == load_scenario(PAPER).resolved()
-
-
-@pytest.mark.parametrize(
-    ("content", "keys", "expected"),
-    [
-        ("y,x\n2,1\n4,3\n6,5\n", {}, [[1, 2], [3, 4], [5, 6]]),
-        ("1.5\n-2\n3e2\n", {}, [[1.5], [-2], [300]]),
-        ("1,5\n-2\n3\n", {}, [[1.5], [-2], [3]]),
-        ("x0 = [1.5 -2 300];", {}, [[1.5], [-2], [300]]),
-        ("007,New York,Zürich\n3,2,1\n", {}, [[1], [2], [3]]),
-        ("Start positions\nx,y\n1,2\n3,4\n5,6\n", {}, [[1, 2], [3, 4], [5, 6]]),
-        (",0,1\n0,1.0,2.0\n1,3.0,4.0\n2,5.0,6.0\n", {}, [[1, 2], [3, 4], [5, 6]]),
-        ("x,note,agent\n3,c,007\n1,a,Zürich\n2,b,New York\n", {}, [[1], [2], [3]]),
-        (
-            "mass,who,x\n9,007,3\n9,Zürich,1\n9,New York,2\n",
-            {"columns": ["Who", "x"]},
-            [[1], [2], [3]],
-        ),
-        ("3 30\n1 10\n2 20\n", {"nodes": ["1", "2", "3"]}, [[10], [20], [30]]),
-        ("x y\n3 30\n1 10\n2 20\n", {"nodes": ["1", "2", "3"]}, [[3, 30], [1, 10], [2, 20]]),
-        ("4,5\n6,25\n7,5\n", {"decimal": ","}, [[4.5], [6.25], [7.5]]),
-        ('{"007": 3, "Zürich": 1, "New York": 2}', {}, [[1], [2], [3]]),
-    ],
-)
-def test_state_files(content, keys, expected):
-    assert states(content, **keys) == expected
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("4,5\n6,25\n7,5\n", "set decimal"),
-        ('x\n"1,250"\n2\n3\n', "decimals or thousands"),
-        ("nan\n2\n3\n", "line 1: 'nan' is not a finite number"),
-        ("Zürich,oops\n007,2\nNew York,3\n", "line 1: 'oops'"),
-        ("id,x\nZürich,1\n007,\nNew York,3\n", "line 3 has nothing in column 2"),
-        ("id,x\nZürich,1\nZürich,2\n007,3\n", "line 3 repeats agent 'Zürich'"),
-        ("id,x\nZürich,1\nNew York,2\n7,3\n", "there is no agent '7'"),
-        ("1\n2\n", "has 2 states, but the graph has 3 agents"),
-        ("", "holds no data"),
-    ],
-)
-def test_faulty_state_files_are_refused(content, message):
-    with pytest.raises(InputError, match=r"data\.csv") as refusal:
-        states(content)
-    assert message in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -287,95 +186,6 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
         file.truncate(text.MAX_FILE_BYTES + 1)
     with pytest.raises(InputError, match="256 MB"):
         text.read_bytes(tmp_path / "big.csv")
-
-
-def written(write):
-    stream = io.BytesIO()
-    write(stream)
-    return stream.getvalue()
-
-
-def workbook(rows):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    return written(book.save)
-
-
-def adjacency(graph):
-    return nx.to_numpy_array(graph)
-
-
-NAMED = {
-    "net.graphml": lambda g: written(lambda f: nx.write_graphml(g, f)),
-    "net.gml": lambda g: "\n".join(nx.generate_gml(g)),
-    "net.json": lambda g: json.dumps(
-        {"nodes": [{"id": n} for n in g], "links": [{"source": a, "target": b} for a, b in g.edges]}
-    ),
-    "edges.csv": lambda g: nx.to_pandas_edgelist(g).to_csv(index=False),
-    "matrix.csv": lambda g: nx.to_pandas_adjacency(g).to_csv(sep=";", decimal=","),
-    "edges.xlsx": lambda g: workbook([["Links"], [], ["Source", "Target"], *g.edges]),
-}
-NUMBERED = {
-    "net.mtx": lambda g: written(
-        lambda f: scipy.io.mmwrite(f, scipy.sparse.coo_array(adjacency(g)))
-    ),
-    "net.mat": lambda g: written(
-        lambda f: scipy.io.savemat(f, {"L": nx.laplacian_matrix(g).astype(float), "n": 1})
-    ),
-    "net.npy": lambda g: written(lambda f: np.save(f, adjacency(g))),
-    "net.txt": lambda g: written(lambda f: np.savetxt(f, adjacency(g))),
-    "net.m": lambda g: f"A = [{'; '.join(' '.join(map(str, row)) for row in adjacency(g))}];",
-}
-GRAPHS = st.builds(
-    lambda size, seed: nx.compose(nx.path_graph(size), nx.gnp_random_graph(size, 0.3, seed)),
-    st.integers(2, 9),
-    st.integers(0, 999),
-)
-NAMES = st.lists(
-    st.from_regex(r"[A-Z0é][a-z 0,ü]{0,5}[a-z7]", fullmatch=True),
-    min_size=9,
-    max_size=9,
-    unique=True,
-)
-
-
-FORMATS = [
-    pytest.param(name, marks=[pytest.mark.slow] * name.endswith(".mat"))
-    for name in NAMED | NUMBERED
-]
-
-
-@pytest.mark.parametrize("name", FORMATS)
-@settings(max_examples=15)
-@given(GRAPHS, NAMES)
-def test_a_written_graph_reads_back(name, graph, names):
-    graph = nx.relabel_nodes(graph, lambda i: names[i] if name in NAMED else str(i + 1))
-    scenario = load(
-        (NAMED | NUMBERED)[name](graph), name, **({"node_id": "label"} if name == "net.gml" else {})
-    )
-    assert edges(scenario) == {tuple(sorted(edge)) for edge in graph.edges}
-    assert scenario.notes.warnings == []
-
-
-@pytest.mark.parametrize("name", FORMATS)
-@given(
-    st.lists(
-        st.tuples(st.floats(0, 1), st.integers(0, 40), st.binary(max_size=3)),
-        min_size=1,
-        max_size=3,
-    )
-)
-def test_a_mangled_file_gives_a_graph_or_a_clean_error(name, cuts):
-    content = (NAMED | NUMBERED)[name](nx.relabel_nodes(nx.wheel_graph(5), str))
-    content = content.encode() if isinstance(content, str) else content
-    for share, length, junk in cuts:
-        place = int(share * len(content))
-        content = content[:place] + junk + content[place + length :]
-    with contextlib.suppress(InputError):
-        assert load(content, name).network.ids
-    with contextlib.suppress(InputError):
-        assert len(states(content, name=name)) == 3
 
 
 def test_a_labelled_matrix_whose_last_label_is_a_number_is_no_edge_list():
