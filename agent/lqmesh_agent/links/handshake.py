@@ -96,7 +96,7 @@ class Handshake:
             raise wire.BadMessage("foreign")
         self.refusal = f"refused by agent {refusal.id!r}: {refusal.reason}"
         self._log.event(self._clock.step, "turned_away", peer=refusal.id, cause=refusal.reason)
-        self._neighborhood.apply(link, Trigger.DECLINED, now_s)
+        self._neighborhood.decline(link, now_s)
 
     def on_heartbeat(self, heartbeat: wire.Heartbeat, now_s: float) -> Link | None:
         """Take in a heartbeat, and return its link if that is up."""
@@ -111,11 +111,13 @@ class Handshake:
         self._take_fields(link, heartbeat, now_s)
         was_up, offered = life.is_up, False
         if life.phase is Phase.OFFERED and heartbeat.farewell and heartbeat.offer is None:
-            neighborhood.apply(link, Trigger.DECLINED, now_s)
+            neighborhood.decline(link, now_s)
         elif life.phase is Phase.CALLING:
             offered = self._answer(link, heartbeat, now_s)
         if life.phase is Phase.OFFERED and heartbeat.offer is not None:
             self._start(link, max(life.offer or 0, heartbeat.offer), now_s)
+        if life.is_up and heartbeat.replacements:
+            link.replacements.called_from(None)
         if life.is_up and life.until < NEVER:
             neighborhood.apply(link, Trigger.PEER_UNLINK, now_s)
         if offered:
@@ -168,7 +170,7 @@ class Handshake:
         if neighborhood.farewell:
             neighborhood.send_heartbeat(link, now_s, ask=False)  # or the caller would wait
         if not (life.wanted or heartbeat.wanted) or heartbeat.farewell or neighborhood.farewell:
-            neighborhood.apply(link, Trigger.DECLINED, now_s)
+            neighborhood.decline(link, now_s)
             return False
         if self._has_rival(link):
             return False
@@ -198,7 +200,6 @@ class Handshake:
             life.set_cause("joined" if life.cause == "start" else life.cause)
         life.accept(start)
         self._neighborhood.unmet.discard(link.peer.address)
-        link.replacements.called_from(None)
         link.liveness.set_lost(None)
         link.liveness.give_up_at(math.inf)
 

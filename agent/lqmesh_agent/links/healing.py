@@ -39,7 +39,7 @@ class Replacements:
         self.peers: list[Line] = []
         """Whom this agent calls if the peer is lost."""
         self.line: Line | None = None
-        """For an unanswered call to a replacement: the line that it came from."""
+        """For a replacement that has named none of its own yet: the line that it came from."""
         self._taken = False
 
     def name(self, lines: list[Line]) -> None:
@@ -51,7 +51,8 @@ class Replacements:
     def take(self) -> list[Line]:
         """Return whom to call, once only: a later call could undo an unlink."""
         taken, self._taken = self._taken, True
-        return [] if taken else self.peers
+        # A replacement that is lost before it names its own is like one that never answered.
+        return [] if taken else fallbacks(self.line) if self.line else self.peers
 
     def begin_epoch(self) -> None:
         self.peers, self._taken = [], False

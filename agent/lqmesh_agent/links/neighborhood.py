@@ -82,6 +82,12 @@ class Neighborhood:
         if link.delivery.settled:
             self.apply(link, Trigger.COMPLETED, now_s)
 
+    def decline(self, link: Link, now_s: float) -> None:
+        """Remove a link that will not come up. If it was to a replacement, call the next."""
+        self.apply(link, Trigger.DECLINED, now_s)
+        if link.replacements.line and self._is_stepping:
+            self._call_replacements(link.replacements.take(), now_s)
+
     def stop_waiting(self, give_up_s: float) -> None:
         """Shorten the wait for overdue listed neighbors. Calls to replacements keep their time."""
         for link in self.links.values():
@@ -222,11 +228,16 @@ class Neighborhood:
         self._epoch = max(self._epoch, epoch)
         link.begin_epoch(epoch, now_s)
 
+    @property
+    def _is_stepping(self) -> bool:
+        return self.farewell is None and self._clock.step < self._clock.stop_step
+
     def _evict(self, link: Link, cause: str, now_s: float) -> list[healing.Line]:
         """Stop counting the peer's samples, and return the replacements to call."""
         life, step = link.life, self._clock.step
-        stepping = self.farewell is None and step < self._clock.stop_step
-        heals = link.buffer.in_use and stepping and (step < life.until or life.farewell == "left")
+        stepping = self._is_stepping
+        counted = link.buffer.in_use or (life.start < NEVER and link.replacements.line)
+        heals = counted and stepping and (step < life.until or life.farewell == "left")
         if life.until <= step:
             self._release(link, "unlinked", life.farewell or "command", now_s)
         elif stepping and life.counts_at(step):

@@ -1,6 +1,6 @@
 """Calls to the replacements of a lost agent, on the virtual network."""
 
-from lqmesh_agent.config import Timing
+from lqmesh_agent.config import LinkFaults, ScriptedEvent, Timing
 from virtual_network import PACED, Network, events
 
 
@@ -48,3 +48,27 @@ def test_an_agent_that_was_unlinked_before_its_neighbor_died_calls_no_replacemen
     network.crash(b)
     network.run(5)
     assert (a.neighbors, c.neighbors) == ([], [])
+
+
+def healed_around_two(seed):
+    """Return the links that a ring of six makes when agents 2 and 3 end at step 10."""
+    network = Network(seed)
+    rng, timing = network.rng, Timing(0.1, None, last_step=16)
+    network.set_faults(LinkFaults(loss=rng.choice([0, 0.3]), jitter_s=0.02))
+    agents = [
+        network.spawn(
+            *(str(i), 0.0, [str((i + 1) % 6), str((i - 1) % 6)], timing),
+            events=(ScriptedEvent(10, rng.choice(["kill", "leave"])),) * (i in (2, 3)),
+            heal=True,
+        )
+        for i in range(6)
+    ]
+    network.run(10, until=lambda: any(agent.node.clock.step >= 9 for agent in agents))
+    network.pause(rng.choice(agents), rng.uniform(0, 0.4))
+    network.run(30)
+    return {k: [len(agents[i].used[k]) for i in (1, 4)] for k in range(10, 16)}
+
+
+def test_two_adjacent_losses_heal_at_their_step_whichever_is_noticed_first():
+    for seed in range(60):
+        assert healed_around_two(seed) == {k: [2, 2] for k in range(10, 16)}, seed
