@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-import oracle
+import lqmesh
 from sandbox import CONFIGS, PAPER, eventually
 
 
@@ -27,9 +27,8 @@ def test_a_stopped_launcher_leaves_nothing_but_a_recording(sandbox, number, spee
     assert sandbox.litter() == []
     assert sandbox.events("evicted", "split", "vanished") == []
     rows = sandbox.rows()
-    assert float(rows["1"][2]["x"]) == pytest.approx(
-        oracle.trajectory(oracle.X0, oracle.RING, 2)[2, 0]
-    )
+    found = lqmesh.verify(sandbox.folder / "run.sqlite")
+    assert (found.ok, found.steps >= 3) == (True, True)
     if number != signal.SIGKILL:
         final = json.loads(result.stdout)["final"]
         assert final == {name: float(own[max(own)]["x"]) for name, own in rows.items()}

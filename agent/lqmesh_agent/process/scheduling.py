@@ -31,7 +31,9 @@ def queueing_delay_s() -> float:
     runnable = os.getloadavg()[0]
     with suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as file:
         runnable = max(runnable, int(file.read(64).split()[3].split(b"/")[0]))
-    return TURN_S * runnable / len(cores())
+    # Beside a busy program, the agents of a `CoreShare` have only their part of the core.
+    shares = sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_BATCH
+    return TURN_S * runnable / len(cores()) * (1 + shares * NICE_RATIO**SESSION_NICENESS)
 
 
 class CoreShare(NamedTuple):
