@@ -55,7 +55,8 @@ class Trial:
         launcher = sandbox.start(
             command, scenario, "--out", "run.sqlite", *["--json"] * self.foreground
         )
-        eventually(lambda: all(self.steps(i) for i in range(1, 7)), 60)
+        eventually(lambda: launcher.poll() or all(self.steps(i) for i in range(1, 7)), 60)
+        assert not launcher.returncode, launcher.communicate()[1]
         if not self.foreground:
             sandbox.finish(launcher)
         [entry] = sandbox.runtime.glob("lqmesh.*/*/cluster.json")

@@ -5,6 +5,7 @@ import ctypes
 import io
 import itertools
 import json
+import multiprocessing
 import os
 import shutil
 import socket
@@ -27,7 +28,6 @@ PAPER = CONFIGS / "paper.toml"
 LQMESH = str(Path(sys.executable).with_name("lqmesh"))
 
 PR_SET_CHILD_SUBREAPER = 36
-_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:])
 _blocks = itertools.count(os.getpid())
 PAPER_TABLES = {
     "control": "q = 2.0\nr = 1.0\nalpha = 0.01\nperiod = 0.1",
@@ -59,8 +59,11 @@ def eventually(condition, seconds=30):
 
 def free_addresses(count):
     """Return consecutive ports that no other test's process, and no outgoing connection, takes."""
+    # Each worker of pytest, or of a script's pool, has its own thousand.
+    name = os.environ.get("PYTEST_XDIST_WORKER") or multiprocessing.current_process().name
+    worker = int("".join(filter(str.isdigit, name)) or 9)
     for _ in range(100):
-        first = 10_000 + 1000 * (_WORKER % 10) + 20 * (next(_blocks) % 50)
+        first = 10_000 + 1000 * (worker % 10) + 20 * (next(_blocks) % 50)
         with suppress(OSError), ExitStack() as stack:
             for port in range(first, first + count):
                 stack.enter_context(socket.create_server(("127.0.0.1", port)))
