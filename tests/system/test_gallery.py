@@ -56,6 +56,7 @@ def test_a_uniform_delay_converges_at_38_steps_and_diverges_at_39(tmp_path, dela
 
 
 @pytest.mark.parametrize(("beta", "grows"), [(0.39, True), (0.43, False)])
+@pytest.mark.slow
 def test_double_integrators_need_a_damping_above_its_threshold(beta, grows):
     early, late = (
         play("second-order", control__law_options__beta=beta, run__duration=t) for t in (5, 55)

@@ -132,6 +132,7 @@ def test_a_paced_run_with_late_samples_and_a_channel_verifies(sandbox):
     assert (found["ok"], found["unchecked_steps"]) == (True, 0)
 
 
+@pytest.mark.slow
 def test_measured_loss_noise_and_delay_match_their_keys(tmp_path):
     """Agent 2 hears only a leader at x = t, so its reference shows what was delivered."""
 

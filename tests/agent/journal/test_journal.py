@@ -66,6 +66,7 @@ def test_observers_that_follow_each_other_record_each_row_and_event_once(tmp_pat
 
 
 @pytest.mark.parametrize("early", [0, 10])
+@pytest.mark.slow
 def test_rows_beyond_the_bound_are_a_gap_of_exactly_those_steps(tmp_path, early):
     agent = Lone(tmp_path, capacity=1)
     agent.step(early)

@@ -30,6 +30,7 @@ def test_waiting_on_a_silent_neighbor_evicts_nobody_else(timing):
 
 @pytest.mark.parametrize("scheme", ["ipc", "tcp"])
 @pytest.mark.parametrize("timing", [LOCKSTEP, PACED], ids=["lockstep", "paced"])
+@pytest.mark.slow
 def test_an_agent_that_was_stopped_evicts_nobody(timing, scheme):
     for seed in range(40):
         network = Network(seed, scheme)

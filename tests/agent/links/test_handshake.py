@@ -107,6 +107,7 @@ def test_an_unlink_that_is_lost_is_repeated_until_the_peer_has_it():
 
 
 @pytest.mark.parametrize("scheme", ["ipc", "tcp"])
+@pytest.mark.slow
 def test_a_link_comes_back_however_soon_after_its_unlink(scheme):
     for seed in range(40):
         network = Network(seed, scheme)

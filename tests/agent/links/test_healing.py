@@ -1,5 +1,7 @@
 """Calls to the replacements of a lost agent, on the virtual network."""
 
+import pytest
+
 from lqmesh_agent.config import LinkFaults, ScriptedEvent, Timing
 from virtual_network import PACED, Network, events
 
@@ -69,6 +71,7 @@ def healed_around_two(seed):
     return {k: [len(agents[i].used[k]) for i in (1, 4)] for k in range(10, 16)}
 
 
+@pytest.mark.slow
 def test_two_adjacent_losses_heal_at_their_step_whichever_is_noticed_first():
     for seed in range(60):
         assert healed_around_two(seed) == {k: [2, 2] for k in range(10, 16)}, seed

@@ -210,6 +210,7 @@ def test_a_labelled_matrix_that_lacks_a_row_is_not_read_without_that_agent():
         load(",a,b,c,d\na,0,1,0,1\nb,1,0,1,0\nc,0,1,0,1\n")
 
 
+@pytest.mark.slow
 def test_a_large_matrix_that_packs_well_is_read(tmp_path):
     ring = np.roll(np.eye(4700), 1, axis=0)
     np.savez_compressed(tmp_path / "ring.npz", ring + ring.T)

@@ -100,6 +100,7 @@ def test_a_written_graph_reads_back(name, graph, names):
         max_size=3,
     )
 )
+@pytest.mark.slow
 def test_a_mangled_file_gives_a_graph_or_a_clean_error(name, cuts):
     content = (NAMED | NUMBERED)[name](nx.relabel_nodes(nx.wheel_graph(5), str))
     content = content.encode() if isinstance(content, str) else content

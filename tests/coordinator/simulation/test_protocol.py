@@ -8,6 +8,7 @@ from random_scripts import check_law, check_script, run_virtually
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_crowd_is_the_same_to_the_last_bit(seed):
     scenario = crowd(seed, duration=8)
     agents = run_virtually(scenario, seed)
@@ -16,6 +17,7 @@ def test_a_crowd_is_the_same_to_the_last_bit(seed):
 
 
 @pytest.mark.parametrize("seed", [*range(28), 221, 365, 684, 795])
+@pytest.mark.slow
 def test_a_users_law_is_told_the_same(seed):
     check_law(seed)
 
