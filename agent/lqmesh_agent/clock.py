@@ -10,7 +10,7 @@ from lqmesh_agent.model import State
 class StepClock:
     """The next step to take, the samples that may need sending again, and the network's clock."""
 
-    def __init__(self, config: AgentConfig) -> None:
+    def __init__(self, config: AgentConfig, now_s: float) -> None:
         self.step = config.first_step
         departures = (event.step for event in config.events if event.action in ("kill", "leave"))
         self.stop_step = min((config.timing.last_step, *departures))
@@ -18,6 +18,8 @@ class StepClock:
         self.published = False
         """Whether the sample of `step` has gone out."""
         self.published_s = -math.inf
+        self.wake_s = now_s
+        """When the agent can next go on without any input."""
         self.paced = config.timing.speed is not None
         self.wall_period_s = config.timing.wall_period_s
         # In lockstep a neighbor is at most one step behind, so two samples suffice.

@@ -209,7 +209,7 @@ class Network:
     def crash(self, process):
         if process.alive:
             process.alive = False
-            if not process.node.done:
+            if not process.node.changes.done:
                 for batch in process.open_rows.remainder()[0]:
                     process.record(batch)
             del self.listening[process.config.address]

@@ -25,9 +25,14 @@ class SampleBuffer:
         self.in_use = in_use
 
     def put_newest(self, step: int, state: Any, now_s: float) -> bool:
-        """Keep the usual sample, which is in use and newer than all others, or return False."""
+        """Keep the usual lockstep sample, which is in use and newer than all others, or return False.
+
+        The sample of two steps before has been used, since a neighbor is at most one step ahead.
+        """
         if self.in_use and step > self.peer_step:
             self.last_sample_s, self.peer_step, self.samples[step] = now_s, step, state
+            self.samples.pop(step - 2, None)
+            self.oldest_step = step - 1
             return True
         return False
 
@@ -37,10 +42,6 @@ class SampleBuffer:
             self.samples = {k: sample for k, sample in self.samples.items() if k >= oldest}
         if len(self.samples) < MAX_SAMPLES or step == present:
             self.samples[step] = state
-
-    def pop(self, step: int) -> Any:
-        self.oldest_step = step + 1
-        return self.samples.pop(step)
 
     def note_peer_step(self, step: int) -> None:
         self.peer_step = max(self.peer_step, step)

@@ -48,6 +48,11 @@ class Neighborhood:
         self._output = output
         self._epoch = 0
 
+    @property
+    def ready(self) -> bool:
+        """Whether every link that is known from the start has come up."""
+        return all(link.life.due is None for link in self.links.values())
+
     # What the agent asks for
 
     def expect(self, neighbor: Neighbor, now_s: float) -> None:

@@ -1,5 +1,6 @@
 """Check what comes from the neighbors, and put each sample where the step will look for it."""
 
+from collections.abc import Callable
 from math import hypot
 from typing import Any
 
@@ -12,18 +13,20 @@ from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.samples import NO_CLOCK
 from lqmesh_agent.messages.wire import MAX_MAGNITUDE
 from lqmesh_agent.protocol.active_links import ActiveLinks
+from lqmesh_agent.protocol.reporter import Reporter
 
 
 class Inbox:
-    """Raises BadMessage for a frame that must be dropped."""
-
     def __init__(
         self,
         neighborhood: Neighborhood,
         handshake: Handshake,
         active: ActiveLinks,
         clock: StepClock,
+        reporter: Reporter,
+        advance: Callable[[float], None],
     ) -> None:
+        """`advance` is called whenever a frame may let the agent go on."""
         self._size = neighborhood.me.state_size
         self._vector = self._size > 1
         self._lockstep = not clock.paced
@@ -34,40 +37,48 @@ class Inbox:
         self._handshake = handshake
         self._active = active
         self._clock = clock
+        self._reporter = reporter
+        self._advance = advance
 
-    def take(self, frame: bytes, now_s: float) -> bool:
-        """Take in one frame, and say whether the agent may now be able to go on.
-
-        This runs for every sample, so the usual case is kept short.
-        """
-        offset = self._offset
+    def take(self, frame: bytes, now_s: float) -> None:
+        """Take in one frame. This runs for every sample, so the usual case is kept short."""
+        offset, unpack, advance = self._offset, self._unpack, self._advance
         sample: Any
-        if (link := self._by_prefix.get(frame[:offset])) is not None:
-            unpack = self._unpack
-            if self._vector:
-                step, elapsed_s, *sample = unpack(frame, offset)
+        try:
+            if (link := self._by_prefix.get(frame[:offset])) is not None:
+                if self._vector:
+                    step, elapsed_s, *sample = unpack(frame, offset)
+                    size = hypot(*sample)
+                else:
+                    step, elapsed_s, sample = unpack(frame, offset)
+                    size = abs(sample)
+            elif (link := self._links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
+                step, elapsed_s, sample = self._layout.unpack_with_message(frame, link.peer.prefix)
+                wire.check_message(sample, self._size)
                 size = hypot(*sample)
             else:
-                step, elapsed_s, sample = unpack(frame, offset)
-                size = abs(sample)
-        elif (link := self._links.by_topic.get(frame[: wire.TOPIC_BYTES])) is not None:
-            step, elapsed_s, sample = self._layout.unpack_with_message(frame, link.peer.prefix)
-            wire.check_message(sample, self._size)
-            size = hypot(*sample)
-        else:
-            self._take_other(frame, now_s)
-            return self._neighborhood.changed or not self._active.missing
-        if not size <= MAX_MAGNITUDE:
-            self._check(sample, link)
-        ahead = step - self._clock.step
-        if self._lockstep and 0 <= ahead <= 1 and link.buffer.put_newest(step, sample, now_s):
-            if ahead:
-                return False
-            missing = self._active.missing
-            missing.discard(link)
-            return not missing
-        self._take_sample(link, step, elapsed_s, sample, now_s)
-        return self._neighborhood.changed or not self._active.missing
+                self._take_other(frame, now_s)
+                self._advance_if_free(now_s)
+                return
+            if not size <= MAX_MAGNITUDE:
+                self._check(sample, link)
+            ahead = step - self._clock.step
+            if not (
+                self._lockstep and 0 <= ahead <= 1 and link.buffer.put_newest(step, sample, now_s)
+            ):
+                self._take_sample(link, step, elapsed_s, sample, now_s)
+                self._advance_if_free(now_s)
+            elif not ahead:
+                missing = self._active.missing
+                missing.discard(link)
+                if not missing:
+                    advance(now_s)
+        except wire.BadMessage as bad:
+            self._reporter.count_drop(bad)
+
+    def _advance_if_free(self, now_s: float) -> None:
+        if self._neighborhood.changed or not self._active.missing:
+            self._advance(now_s)
 
     def _take_sample(
         self, link: Link, step: int, elapsed_s: float, state: Any, now_s: float

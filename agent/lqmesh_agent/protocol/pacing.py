@@ -8,6 +8,7 @@ from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.links.neighborhood import Neighborhood
 from lqmesh_agent.protocol.active_links import ActiveLinks
 from lqmesh_agent.protocol.reporter import Reporter
+from lqmesh_agent.protocol.skipping import Skipping
 
 MAX_LAG_STEPS = 128
 """A paced agent that is further behind skips to the present instead of catching up."""
@@ -15,13 +16,19 @@ MAX_LAG_STEPS = 128
 
 class Pacing:
     def __init__(
-        self, timing: Timing, clock: StepClock, active: ActiveLinks, reporter: Reporter
+        self,
+        timing: Timing,
+        clock: StepClock,
+        active: ActiveLinks,
+        skipping: Skipping,
+        reporter: Reporter,
     ) -> None:
         self.wait_s = timing.wait * timing.wall_period_s
         """How long after its own sample an agent waits for its neighbors'."""
-        self.max_lag_s = min(timing.timeout_s, MAX_LAG_STEPS * timing.wall_period_s)
+        self._max_lag_s = min(timing.timeout_s, MAX_LAG_STEPS * timing.wall_period_s)
         self._clock = clock
         self._active = active
+        self._skipping = skipping
         self._reporter = reporter
 
     def start_clock(self, neighborhood: Neighborhood, now_s: float) -> float:
@@ -35,6 +42,15 @@ class Pacing:
             for link in neighborhood.links.values():
                 neighborhood.announce(link, now_s)
         return roll_call.deadline_s
+
+    def boundary_reached(self, now_s: float) -> bool:
+        """Say whether the present boundary's time has come, or else set when to wake."""
+        clock = self._clock
+        clock.wake_s = due_s = clock.boundary_s(clock.step)
+        if now_s - due_s > self._max_lag_s and self._skipping.skip_to(clock.step_at(now_s)):
+            clock.wake_s = now_s
+            return False
+        return now_s >= due_s
 
     def newest_samples(self) -> tuple[list[Any], list[Contact]]:
         """Return the samples to use and their senders. A link with none yet is left out."""

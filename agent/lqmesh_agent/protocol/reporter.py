@@ -9,11 +9,10 @@ from lqmesh_agent.control.hearing import Contact
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Notice, Output
 from lqmesh_agent.messages.rows import OpenRows, pack_numbers
-from lqmesh_agent.model import State
 
 LOCKSTEP_AGE_S = 2.0
 PACED_AGE_S = 0.05
-"""The longest that a row waits for its batch, before which only its own host can read it."""
+"""About how long a row waits for its batch, before which only its own host can read it."""
 
 
 class Journal(Protocol):
@@ -30,17 +29,14 @@ class Reporter:
             self._max_age_s = LOCKSTEP_AGE_S
         else:
             self._max_age_s = PACED_AGE_S if me.period / me.speed < PACED_AGE_S else 0.0
-        self._journal, self._rows = journal, journal.rows
-        self.published = journal.rows.put_published
-        """Keeps a boundary's state. It must be called before that sample is sent."""
+        self._journal, self.rows = journal, journal.rows
         self._output = output
-        self._count = 0
         self.links: list[Any] = []
         self.listener: Callable[[int, str, dict[str, Any]], None] | None = None
         """Is told each event too."""
 
     def begin(self, step: int) -> None:
-        self._rows.update_tally(has_rows=True, first_step=step)
+        self.rows.update_tally(has_rows=True, first_step=step)
         self.event(step, "joined", quiet=step == 0)
 
     def use_links(self, contacts: list[Contact]) -> None:
@@ -50,17 +46,6 @@ class Reporter:
             self.flush()
             self.links = links
             self._journal.append(wire.Links(links))
-
-    def row(
-        self, step: int, state: State, reference: State, late_s: float, extras: Any, now_s: float
-    ) -> None:
-        rows, count = self._rows, self._count
-        if not count:
-            self.due_s = now_s + self._max_age_s
-        rows.put(rows.start + count * rows.row_bytes, step, state, reference, late_s, extras)
-        self._count = count + 1
-        if count + 1 == rows.capacity or now_s > self.due_s:
-            self.flush()
 
     def stale(self, samples: list[Any]) -> None:
         """Record the stale samples of the coming row, in the form of `Notes.stale`."""
@@ -81,10 +66,13 @@ class Reporter:
         if logs:
             logs.clear()
 
+    def count_drop(self, bad: wire.BadMessage) -> None:
+        self.counts[f"dropped_{bad}"] += 1
+
     def mark_inexact(self, counter: str = "doubts", count: int = 1) -> None:
         """Count something that keeps the run from being exact, where a kill cannot erase it."""
         self.counts[counter] += count
-        self._rows.update_tally(inexact=self._rows.tally.inexact + count)
+        self.rows.update_tally(inexact=self.rows.tally.inexact + count)
 
     def event(self, step: int, kind: str, *, quiet: bool = False, **detail: Any) -> None:
         self._journal.append(wire.Notes([], [[step, kind, detail]]))
@@ -93,17 +81,22 @@ class Reporter:
         if not quiet:
             self._output.actions.append(Notice(step, kind, detail))
 
+    def flush_if_due(self, now_s: float) -> None:
+        """Count the age of the open rows from the first call that finds any."""
+        if self.rows.count:
+            self.due_s = min(self.due_s, now_s + self._max_age_s)
+        if now_s >= self.due_s:
+            self.flush()
+
     def flush(self) -> None:
         self.due_s = math.inf
-        if self._count:
-            self._journal.append(batch := self._rows.batch(self._rows.start, self._count))
-            self._rows.update_tally(batched_step=batch.first_step + self._count)
-            self._count = 0
+        if self.rows.count:
+            self.rows.hand_over(self._journal.append)
 
     def end(self, step: int, ending: str, **detail: Any) -> None:
         """Write the last rows, the ending, and the End that proves that no row follows."""
         self.flush()
-        batches, end = self._rows.remainder()
+        batches, end = self.rows.remainder()
         for batch in batches:
             self._journal.append(batch)
         self.event(step, ending, **detail, counts=dict(self.counts))

@@ -41,7 +41,7 @@ class Commands:
             "address": self._me.address,
             "pid": os.getpid(),
             "host": socket.gethostname(),
-            "joined": node.begun,
+            "joined": node.changes.begun,
             "period": step,
             "state": self._dynamics.state,
             "neighbors": [c.id for c in node.active.contacts if c.weights != WATCHING],
@@ -67,7 +67,12 @@ class Commands:
         about |= self._dynamics.describe() | self._network
         first_step = tally.first_step if tally.has_rows else None
         return wire.Introduction(
-            *me[:4], neighbors, self._node.reporter.links, first_step, self._node.tuned_step, about
+            *me[:4],
+            neighbors,
+            self._node.reporter.links,
+            first_step,
+            self._node.changes.tuned_step,
+            about,
         )
 
     def serve_journal(self, body: bytes) -> None:

@@ -91,15 +91,16 @@ class Runtime:
 
     def run(self) -> dict[str, Any]:
         """Run to the agent's end, and return its last status with `ending` and `reason`."""
+        node = self._node
         with closing(self):
             while self.exit is None:
-                self.turn(self._node.next_wait(monotonic()))
-            if not self._node.done:  # it was killed by a command, or its supervisor has gone
-                self._node.reporter.end(
-                    self._node.clock.step, self.exit.ending, quiet=True, cause=self.exit.reason
-                )
+                self.turn(node.next_wait(monotonic()))
+            departed = node.changes.done
+            if not departed:  # it was killed by a command, or its supervisor has gone
+                ending, cause = self.exit
+                node.reporter.end(node.clock.step, ending, quiet=True, cause=cause)
             self._dynamics.close()
-            if self._node.done or not self._folder.supervised:
+            if departed or not self._folder.supervised:
                 self._serve_observers()
         return self.commands.status() | self.exit._asdict()
 
@@ -148,9 +149,9 @@ class Runtime:
         self._carry_out()
         if node.departing:
             self._dynamics.close()  # a plant must not run on while its agent waits to exit
-        if node.ready:
+        if node.neighborhood.ready:
             parent.tell_once("ready")
-        if node.begun:
+        if node.changes.begun:
             parent.tell_once("begun", step=node.clock.step, joined=True)
         parent.share_counts(node.reporter.counts, monotonic())
 
@@ -215,7 +216,7 @@ class Runtime:
                 else:
                     raise wire.BadMessage(kind)
             except wire.BadMessage as bad:
-                node.count_drop(bad)
+                node.reporter.count_drop(bad)
 
     def _obey(self, ready: dict[Any, int]) -> None:
         """Act on signals, and on the supervisor's orders."""
@@ -229,7 +230,7 @@ class Runtime:
             if order["kind"] == "go":
                 node.start(order["origin_s"], monotonic())
             elif order["kind"] == "poll":
-                self._parent.offer("progress", step=node.clock.step, joined=node.begun)
+                self._parent.offer("progress", step=node.clock.step, joined=node.changes.begun)
             elif order["kind"] == "halt":
                 self._paused_until_s = 0.0
                 node.halt(monotonic())
