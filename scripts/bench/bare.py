@@ -63,10 +63,15 @@ def main() -> None:
 
         children = (partial(become_agent, i) for i in range(size))
         with adopting_orphans():
-            for share in core_shares(size, lockstep="--hinted" in sys.argv):
-                list(share.fork(list(islice(children, share.agents))))
+            shares = {
+                pid: share
+                for share in core_shares(size, lockstep="--hinted" in sys.argv)
+                for pid in share.fork(list(islice(children, share.agents)))
+            }
         fork_each(children)
         stream.read(size * RESULT.size)
+        for pid, share in shares.items():
+            share.pin(pid)
         origin_s = time.monotonic()  # first, since the agents that wake take the cores at once
         os.close(start[1])
         final = sorted(RESULT.iter_unpack(stream.read(size * RESULT.size)))

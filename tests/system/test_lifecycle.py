@@ -136,6 +136,7 @@ while me.num_threads() > 1:  # a thread that has been joined stays listed for a 
 
 def test_an_agent_does_not_linger_over_a_frame_for_a_neighbor_that_has_gone(sandbox):
     script = f"""
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from lqmesh_agent.messages import wire
@@ -149,7 +150,9 @@ def finish(end):
     end.close()
 
 sockets.LINGER_MS = 10**9
-scheduling.CoreShare(scheduling.cores()[0], 1).take()
+for share in scheduling.core_shares(1000, lockstep=True)[:1]:
+    share.give_way()
+    share.pin(os.getpid())
 free, pool = ipc_listeners(Path({str(sandbox.runtime)!r})), ThreadPoolExecutor(1)
 for _ in range(500):
     places = next(free), next(free)
@@ -175,7 +178,8 @@ def test_lockstep_parts_that_never_rest_leave_their_host_usable(sandbox):
     sandbox("up", sandbox.scenario(**tables), "--no-observer")
     # A starved command would wait for the end of the run, and this one has none.
     pids = [agent["pid"] for agent in sandbox.agents().values()]
-    places = {(os.getsid(pid), *os.sched_getaffinity(pid)) for pid in pids}
+    threads = [(pid, thread.id) for pid in pids for thread in psutil.Process(pid).threads()]
+    places = {(os.getsid(pid), *os.sched_getaffinity(thread)) for pid, thread in threads}
     assert sorted(core for _, core in places) == cores
     assert len({session for session, _ in places}) == len(cores)
     assert min(psutil.Process(pid).nice() for pid in pids) > psutil.Process().nice()

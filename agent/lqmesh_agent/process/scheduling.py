@@ -7,7 +7,6 @@ import sys
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,18 +51,17 @@ class CoreShare(NamedTuple):
     agents: int
 
     def fork(self, children: Iterable[Callable[[], object]]) -> Iterator[int]:
-        """Run each function, which must not return, in a process of its own on this core.
+        """Run each function, which must not return, in a process of its own in a new session.
 
-        The forks go on in the background, so that all cores can fork at once. Read their ids from
+        The forks go on in the background, so that all shares can fork at once. Read their ids from
         the result within `adopting_orphans`, which makes them children of this process.
         """
         pids = memoryview(mmap.mmap(-1, 4 * self.agents)).cast("i")
         if (leader := os.fork()) == 0:
             try:
                 os.setsid()
-                with suppress(OSError):
-                    os.sched_setaffinity(0, {self.core})
-                pids[:] = array("i", fork_each(partial(self._run, child) for child in children))
+                self.give_way()
+                pids[:] = array("i", fork_each(children))
             finally:
                 os._exit(0)
 
@@ -75,16 +73,17 @@ class CoreShare(NamedTuple):
 
         return forked()
 
-    def take(self) -> None:
-        """Apply to this process, and to the threads that it starts later."""
-        with suppress(AttributeError, OSError):  # macOS lacks these calls
+    def give_way(self) -> None:
+        """Apply to this process, and to the processes and threads that it starts later."""
+        with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-            os.sched_setaffinity(0, {self.core})
             os.nice(SESSION_NICENESS + round(math.log(self.agents, NICE_RATIO)))
 
-    def _run(self, child: Callable[[], object]) -> None:
-        self.take()
-        child()
+    def pin(self, pid: int) -> None:
+        """Keep an agent on this core once all are ready. Before that, it would leave cores idle."""
+        with suppress(OSError):
+            for thread in os.listdir(f"/proc/{pid}/task"):
+                os.sched_setaffinity(int(thread), {self.core})
 
 
 def fork_each(children: Iterable[Callable[[], object]]) -> list[int]:

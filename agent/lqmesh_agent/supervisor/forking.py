@@ -4,7 +4,7 @@ import gc
 import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -29,8 +29,7 @@ class Child:
     """What to remove once it has ended."""
     end: socket.socket
     pipe: Pipe
-    stands_for_session: bool = False
-    """True for one agent of each core's session."""
+    share: scheduling.CoreShare | None
     result: Message = field(default_factory=dict)
     journal: str = ""
 
@@ -58,12 +57,11 @@ def fork_agents(
         for own in batch:
             for end in own.inherited:
                 end.close()
-        return map(partial(_adopt, run_dir), pids, batch)
+        return map(partial(_adopt, run_dir, share), pids, batch)
 
     if shares := scheduling.core_shares(count, lockstep):
         with scheduling.adopting_orphans():
             for children in [fork_batch(share.agents, share) for share in shares]:
-                yield replace(next(children), stands_for_session=True)
                 yield from children
     else:
         for first in range(0, count, FORKS_AT_ONCE):
@@ -80,7 +78,7 @@ def _closing_each(runs: Sequence[_Run], batch: list[_Ends]) -> Iterator[_Run]:
             os.close(descriptor)
 
 
-def _adopt(run_dir: RunDir, pid: int, ends: _Ends) -> Child:
+def _adopt(run_dir: RunDir, share: scheduling.CoreShare | None, pid: int, ends: _Ends) -> Child:
     listeners, ours, _ = ends
     files = [run_dir.lock_file(pid), *(own.path for own in listeners.sockets if own.path)]
-    return Child(pid, listeners.address, files, ours, Pipe(ours.fileno(), ours.fileno()))
+    return Child(pid, listeners.address, files, ours, Pipe(ours.fileno(), ours.fileno()), share)

@@ -91,7 +91,7 @@ class Supervisor:
                 self._clean_up()
 
     def _turn(self) -> None:
-        while self._begun and self._to_lower and scheduling.lower_session(self._to_lower[-1]):
+        while self._to_lower and scheduling.lower_session(self._to_lower[-1]):
             self._to_lower.pop()
         idle = self._kill_s == self._lease_end_s == math.inf and not self._to_lower
         for key, _ in self._selector.select(None if idle else 0.1):
@@ -229,7 +229,6 @@ class Supervisor:
         for agent in fork_agents(self._run_dir, self._listeners(), count, lockstep):
             self._children[agent.pid] = agent
             self._selector.register(agent.pipe, selectors.EVENT_READ, agent)
-            self._to_lower += [agent.pid] * agent.stands_for_session
             forked.append([agent.pid, agent.address])
         return {"agents": forked}
 
@@ -253,6 +252,10 @@ class Supervisor:
             agent.pipe.send("configure", config=config)
 
     def _on_go(self, lead_s: float) -> None:
+        shares = {pid: agent.share for pid, agent in self._children.items() if agent.share}
+        for pid, share in shares.items():
+            share.pin(pid)
+        self._to_lower = list({share: pid for pid, share in shares.items()}.values())
         origin_s, self._begun = monotonic() + lead_s, True
         for agent in self._children.values():
             agent.pipe.send("go", origin_s=origin_s)
