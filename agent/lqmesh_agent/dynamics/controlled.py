@@ -80,7 +80,7 @@ class ControlledDynamics(Dynamics):
         self._step = step
         self._aligned = numbers = list(map(sub, x, offset)) if offset else x
         if self.extra_size:
-            self.extras = self.layout.extras(self._unknown_input, self.heading, self._degree)
+            self._set_extras(self._unknown_input)
         if self._extends_sample:
             numbers = self.layout.sample(numbers, float(self._degree), x)
         return numbers[0] if len(numbers) == 1 else numbers

@@ -91,8 +91,7 @@ class Liveness:
         self.lost_s: float | None = None
         """When the link was lost with no proof of the peer's death."""
         self.presumed_dead = False
-        """Set when a live link's ipc connection closes. The link is removed unless the peer
-        reconnects within the timeout."""
+        """Whether a closed ipc connection has evicted the peer, which has not said hello since."""
 
     def hear(self, now_s: float) -> None:
         self.heard_s = now_s

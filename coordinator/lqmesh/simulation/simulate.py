@@ -25,16 +25,18 @@ from lqmesh_agent.control.laws import describe
 from lqmesh_agent.dynamics.interface import Diverged
 from lqmesh_agent.errors import InputError, RunError
 
+OBJECTS_PER_COLLECTION = 200_000
+
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
     """Collect garbage less often: among 10,000 agents' objects, it takes a fifth of the time."""
-    usual = gc.get_threshold()
-    gc.set_threshold(usual[0] and max(usual[0], 200_000))
-    try:
+    with ExitStack() as stack:
+        # A simulation in another thread may have raised the threshold, and will restore it.
+        if 0 < (usual := gc.get_threshold()[0]) < OBJECTS_PER_COLLECTION:
+            gc.set_threshold(OBJECTS_PER_COLLECTION)
+            stack.callback(gc.set_threshold, usual)
         yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 @_rare_collections()

@@ -173,10 +173,9 @@ class Stepper:
             if model.kind == "unicycle":
                 headings = self._headings[members]
                 self._headings[members] = turned(headings, moved - states, model.look_ahead)
-        if not model.is_papers:
-            with np.errstate(all="ignore"):
+            if not model.is_papers:
                 bounded = np.linalg.norm(moved, axis=1) < DIVERGENCE
-            self.outcomes.failures |= {i: Diverged() for i in members[~bounded].tolist()}
+                self.outcomes.failures |= {i: Diverged() for i in members[~bounded].tolist()}
         return moved
 
 

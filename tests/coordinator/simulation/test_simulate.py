@@ -1,10 +1,13 @@
 """`simulate` against `run`."""
 
+import gc
+
 import numpy as np
 import pytest
 import scipy.linalg
 
 import oracle
+from lqmesh.simulation.simulate import _rare_collections
 from sandbox import CONFIGS, PAPER, assert_same_runs, whole
 
 SCRIPT = """
@@ -86,3 +89,12 @@ def test_the_centralized_law_realizes_its_optimal_cost_and_can_be_overlaid(sandb
         "simulate", CONFIGS / "plug-and-play.toml", "--centralized", "edge"
     )
     assert "needs an end" in sandbox.refuses("simulate", CONFIGS / "live.toml")
+
+
+def test_simulations_that_overlap_leave_the_garbage_collector_as_it_was():
+    usual, first, second = gc.get_threshold(), _rare_collections(), _rare_collections()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)  # two threads may end in the order in which they began
+    second.__exit__(None, None, None)
+    assert gc.get_threshold() == usual
