@@ -34,15 +34,19 @@ def contenders(
         return lqmesh(size, periods, {"hosts": hosts, "agents": pins}, *flags)
 
     bare = partial(output, sys.executable, HERE / "bare.py")
-    found: dict[str, Contender] = {"lqmesh": lqmesh, "bare": bare}
-    found["bare, hinted"] = lambda size, periods: bare(size, periods, "--hinted")
-    if other:
-        found["other lqmesh"] = partial(lqmesh, command=other)
+    # The machine's speed drifts, so lqmesh runs between the usual floor and the faster peer.
+    found: dict[str, Contender] = {
+        "bare": bare,
+        "bare, hinted": lambda size, periods: bare(size, periods, "--hinted"),
+        "lqmesh": lqmesh,
+    }
     if peers:
         found["DISROPT"] = lambda size, periods: peers.run(
             "peer_disropt.py", size, periods, ranks=size
         )
         found["HELICS"] = partial(peers.run, "peer_helics.py")
+    if other:
+        found["other lqmesh"] = partial(lqmesh, command=other)
     if transports:
         found["lqmesh, TCP"] = lambda size, periods: two_hosts(size, periods, "--insecure")
         found["lqmesh, CURVE"] = two_hosts

@@ -63,10 +63,16 @@ def lockstep(folder: Path, size: int, rounds: int, names: list[str]) -> None:
         np.testing.assert_allclose([*summary["final"].values()], [*expected.values()], atol=1e-9)
         return float(periods / summary["run_seconds"])
 
-    rates = interleaved({kind: partial(rate, kind) for kind in names}, rounds)
+    # The machine's speed drifts, so each kind is set against the scalar runs before and after it.
+    order = names * rounds
+    measured = np.array([rate("scalar")] + [rate(k) for kind in order for k in (kind, "scalar")])
+    scalar, rates = measured[::2], measured[1::2]
+    shares = rates / ((scalar[:-1] + scalar[1:]) / 2)
     print(f"\n{size} agents in lockstep: periods per second, and as a share of the scalar agent's")
-    for kind, own in rates.items():
-        print(f"  {kind:20} {spread(own, ',.0f'):28} {spread(own / rates['scalar'])}", flush=True)
+    print(f"  {'scalar':20} {spread(scalar, ',.0f')}")
+    for i, kind in enumerate(names):
+        own = slice(i, None, len(names))
+        print(f"  {kind:20} {spread(rates[own], ',.0f'):28} {spread(shares[own])}", flush=True)
 
 
 def simulated_s(folder: Path, kind: str, size: int = 1000, periods: int = 100) -> float:
@@ -121,7 +127,7 @@ def main() -> None:
         if options.simulate:
             return simulation(Path(name), options.rounds)
         for size in options.sizes:
-            lockstep(Path(name), size, options.rounds, ["scalar", *options.kinds])
+            lockstep(Path(name), size, options.rounds, options.kinds)
 
 
 if __name__ == "__main__":
