@@ -134,11 +134,17 @@ def running_agents(sandbox):
 
 
 def test_a_killed_agents_stale_samples_still_count_against_exactness(sandbox):
-    """Only agent 1 misses samples, and it is killed before it has passed on any count."""
+    """Only agent 6 misses samples, and it is killed before it has passed on any count."""
     (sandbox.folder / "sitecustomize.py").write_text(
-        "import os\nfrom lqmesh_agent.protocol.reporter import Reporter\nrow = Reporter.row\n"
-        "Reporter.row = lambda self, k, x, *more: "
-        "(self.mark_inexact(), os.kill(os.getpid(), 9)) if (k, x) == (0, 3) else row(self, k, x, *more)\n"
+        "import os\n"
+        "from lqmesh_agent.protocol.stepping import Stepping\n"
+        "take_step = Stepping._take_step\n"
+        "def die_after_a_stale_sample(self):\n"
+        "    if (self._clock.step, self._dynamics.state) == (0, 3):\n"
+        "        self._reporter.mark_inexact()\n"
+        "        os.kill(os.getpid(), 9)\n"
+        "    take_step(self)\n"
+        "Stepping._take_step = die_after_a_stale_sample\n"
     )
     sandbox.env["PYTHONPATH"] = str(sandbox.folder)
     summary = sandbox.json("run", PAPER, "--no-observer")
