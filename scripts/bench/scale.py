@@ -7,6 +7,7 @@ import signal
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,10 +39,12 @@ def few_descriptors() -> None:
 def thousand(folder: Path, rounds: int, other: Path | None) -> None:
     path = scenario(folder, SIZE, 0.1, duration=2.0)
 
-    def start_s(**options: Any) -> float:
-        return float(whole_run(path, preexec_fn=few_descriptors, **options)["startup_seconds"])
+    def start_s(launch: Callable[..., Any], **options: Any) -> float:
+        return float(launch(path, preexec_fn=few_descriptors, **options)["startup_seconds"])
 
-    entrants = {"lqmesh": start_s} | ({"other": partial(start_s, command=other)} if other else {})
+    entrants = {"lqmesh": partial(start_s, whole_run)}
+    if other:  # only its start is compared, so its run need not be exact
+        entrants["other"] = partial(start_s, run, command=other)
     for name, own in (times := interleaved(entrants, rounds)).items():
         ratio = spread(times["lqmesh"] / own)
         print(f"{name}: {SIZE:,} agents start in {spread(own)} s; ratio {ratio}", flush=True)
