@@ -16,6 +16,8 @@ from peers import FOLDER, Peers
 
 STEPS = 160_000
 """Agent steps in one run. The peers get a twentieth, which takes them about half as long."""
+MIN_PERIODS = 5000
+"""Only lqmesh's time includes the exits of its processes, which must stay a small part of it."""
 Contender = Callable[[int, int], Any]
 
 
@@ -64,7 +66,7 @@ def expected(size: int, periods: int) -> Any:
 
 def compare(size: int, rounds: int, entrants: dict[str, Contender]) -> None:
     def rate(name: str) -> float:
-        periods = STEPS // size // (20 if name in ("DISROPT", "HELICS") else 1)
+        periods = max(MIN_PERIODS, STEPS // size) // (20 if name in ("DISROPT", "HELICS") else 1)
         result = entrants[name](size, periods)
         np.testing.assert_allclose(
             result["final"], expected(size, periods), atol=1e-10, err_msg=name
