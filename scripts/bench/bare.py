@@ -68,7 +68,7 @@ def main() -> None:
                 for share in core_shares(size, lockstep="--hinted" in sys.argv)
                 for pid in share.fork(list(islice(children, share.agents)))
             }
-        fork_each(children)
+        list(fork_each(children))
         stream.read(size * RESULT.size)
         for pid, share in shares.items():
             share.pin(pid)

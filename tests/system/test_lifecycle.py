@@ -107,6 +107,42 @@ def test_an_agent_that_crashes_is_reported_with_its_id_and_error(sandbox):
     assert (summary["agents"], summary["periods"]) == (5, 300)
 
 
+@pytest.mark.parametrize("speed", ["10", "max"])
+def test_a_host_is_awaited_for_as_long_as_it_goes_on_forking(sandbox, speed):
+    """Each fork takes 0.3 s, so that all of them outlast the 2 s that the host may be silent."""
+    (sandbox.folder / "sitecustomize.py").write_text(
+        "import os, time\n"
+        "from lqmesh_agent.supervisor import forking\n"
+        "forking.FORKS_AT_ONCE = 1\n"
+        "os.register_at_fork(before=lambda: time.sleep(0.3))\n"
+    )
+    sandbox.env["PYTHONPATH"] = os.fspath(sandbox.folder)
+    script = """
+import runpy
+from unittest.mock import patch
+from lqmesh.hosts import session
+
+session.Session.fork = patch.object(session, "START_S", 2.0)(session.Session.fork)
+runpy.run_module("lqmesh", run_name="__main__")
+"""
+    scenario = sandbox.scenario(graph='kind = "ring"\nsize = 16', states=f"values = {[1] * 16}")
+    arguments = "run", scenario, "--speed", speed, "--duration", 1, "--no-observer", "--json"
+    result = sandbox("-c", script, *arguments, command=[sys.executable])
+    assert json.loads(result.stdout)["agents"] == 16
+
+
+def test_a_host_that_runs_out_of_processes_says_so(sandbox):
+    (sandbox.folder / "sitecustomize.py").write_text(
+        "import os\n"
+        "from lqmesh_agent.process import scheduling\n"
+        "scheduling.cores = lambda: [min(os.sched_getaffinity(0))]\n"
+        "forks = iter([os.fork] * 4)\n"
+        "os.fork = lambda: next(forks)()\n"
+    )
+    sandbox.env["PYTHONPATH"] = os.fspath(sandbox.folder)
+    assert "raise `ulimit -u`" in sandbox("run", PAPER, "--no-observer", status=1).stderr
+
+
 def test_a_users_files_do_not_shadow_modules(sandbox):
     for name in "agent.py", "zmq.py", "random.py":
         (sandbox.folder / name).write_text("raise SystemExit('shadowed')")

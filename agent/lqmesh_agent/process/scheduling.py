@@ -4,10 +4,10 @@ import math
 import mmap
 import os
 import sys
-from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from time import sleep
 from typing import NamedTuple
 
 TURN_S = 0.01
@@ -16,6 +16,7 @@ NICE_RATIO = 1.25
 """Each step of niceness divides a process's share of its core by this."""
 SESSION_NICENESS = 5
 """A core's agents then get a quarter of it for as long as another program wants it all."""
+FORK_POLL_S = 0.005
 PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -53,23 +54,30 @@ class CoreShare(NamedTuple):
     def fork(self, children: Iterable[Callable[[], object]]) -> Iterator[int]:
         """Run each function, which must not return, in a process of its own in a new session.
 
-        The forks go on in the background, so that all shares can fork at once. Read their ids from
-        the result within `adopting_orphans`, which makes them children of this process.
+        The forks go on in the background, so that all shares can fork at once. The result yields
+        their ids as they come. Read it to its end within `adopting_orphans`, which makes them
+        children of this process.
         """
         pids = memoryview(mmap.mmap(-1, 4 * self.agents)).cast("i")
         if (leader := os.fork()) == 0:
             try:
                 os.setsid()
                 self.give_way()
-                pids[:] = array("i", fork_each(children))
+                for i, pid in enumerate(fork_each(children)):
+                    pids[i] = pid
             finally:
                 os._exit(0)
 
         def forked() -> Iterator[int]:
-            os.waitpid(leader, 0)
-            if not all(pids):
+            count, ended = 0, False
+            while not ended:
+                sleep(FORK_POLL_S)
+                ended = os.waitpid(leader, os.WNOHANG)[0] == leader
+                while count < self.agents and pids[count]:
+                    yield pids[count]
+                    count += 1
+            if count < self.agents:
                 raise OSError("it cannot fork so many processes; raise `ulimit -u`, or add hosts")
-            yield from pids.tolist()
 
         return forked()
 
@@ -86,14 +94,12 @@ class CoreShare(NamedTuple):
                 os.sched_setaffinity(int(thread), {self.core})
 
 
-def fork_each(children: Iterable[Callable[[], object]]) -> list[int]:
-    """Fork in a tight loop: after each fork, every page that this process touches is copied."""
-    pids = []
+def fork_each(children: Iterable[Callable[[], object]]) -> Iterator[int]:
+    """Read this in a tight loop: after each fork, every page that this process touches is copied."""
     for child in children:
         if (pid := os.fork()) == 0:
             child()
-        pids.append(pid)
-    return pids
+        yield pid
 
 
 def lower_session(pid: int) -> bool:

@@ -53,11 +53,11 @@ def fork_agents(
         batch = [_Ends(next(free), *socket.socketpair()) for _ in range(size)]
         runs = [partial(run, own.listeners, own.theirs.fileno()) for own in batch]
         gc.freeze()  # a collection in a child would write to every shared page
-        pids = share.fork(_closing_each(runs, batch)) if share else scheduling.fork_each(runs)
+        pids = share.fork(_closing_each(runs, batch)) if share else [*scheduling.fork_each(runs)]
         for own in batch:
             for end in own.inherited:
                 end.close()
-        return map(partial(_adopt, run_dir, share), pids, batch)
+        return (_adopt(run_dir, share, pid, own) for pid, own in zip(pids, batch, strict=True))
 
     if shares := scheduling.core_shares(count, lockstep):
         with scheduling.adopting_orphans():

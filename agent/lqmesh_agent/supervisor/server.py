@@ -42,6 +42,8 @@ from lqmesh_agent.transport.keys import Key
 RELEASE_S = 8.0
 OPEN_S = 120.0
 """How long a supervisor that has no agents waits for a message."""
+PROGRESS_S = 0.5
+"""How often it says that it is still forking, since the launcher gives up on a silent host."""
 
 
 @dataclass(frozen=True)
@@ -225,11 +227,14 @@ class Supervisor:
             importlib.import_module(module)
         if count >= warmup.WORTHWHILE_FORKS:
             warmup.warm_up(listeners.ipc_listeners(self._run_dir.path))
-        forked = []
+        forked, reported_s = [], monotonic()
         for agent in fork_agents(self._run_dir, self._listeners(), count, lockstep):
             self._children[agent.pid] = agent
             self._selector.register(agent.pipe, selectors.EVENT_READ, agent)
             forked.append([agent.pid, agent.address])
+            if monotonic() > reported_s + PROGRESS_S:
+                self._report("forking")
+                reported_s = monotonic()
         return {"agents": forked}
 
     def _listeners(self) -> Iterator[listeners.Listeners]:
