@@ -33,6 +33,8 @@ ROUNDS = 5
 """Code is specialized after eight calls, and an agent runs much of it only once."""
 STEPS = 4
 LIMIT_S = 1.0
+FREE_BLOCKS = 20_000
+"""A little more than the heap has free after the warm-up, in blocks of the smallest size."""
 
 
 def warm_up(free: Iterator[Listeners]) -> None:
@@ -46,6 +48,16 @@ def warm_up(free: Iterator[Listeners]) -> None:
                 for runtime in living:
                     runtime.turn(Wait(0.0))
     gc.collect()
+    _use_up_free_blocks()
+
+
+def _use_up_free_blocks() -> None:
+    """A child would reuse the heap's scattered free blocks, and copy a whole page for each."""
+    import ctypes
+
+    malloc = ctypes.CDLL(None).malloc
+    for _ in range(FREE_BLOCKS):
+        malloc(1)
 
 
 def _dummy(listeners: Listeners, neighbor: Listeners, stack: ExitStack) -> Runtime:
