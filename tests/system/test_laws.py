@@ -44,6 +44,8 @@ def near_zero(time, states):
     return abs(states["1"][0] - 2 / 3) + (time < 25)
 def bad_goal(time, states):
     return states["nobody"]
+def slow_goal(*_):
+    time.sleep(20)
 """
 CONTROL = "q = 2\nr = 1\nalpha = 0.01\nperiod = 0.1\n"
 SHORT = 'duration = 3\nspeed = "max"\n'
@@ -173,6 +175,13 @@ def test_a_goal_is_in_the_summary_the_check_and_the_report(sandbox):
     failed = sandbox.run(scenario, "--set", "run.goal=laws.py:bad_goal", status=1)
     assert (failed["goal"]["reached"], "laws.py:28" in failed["goal"]["note"]) == (None, True)
     assert "does not load" in sandbox.refuses("run", scenario, "--set", "run.goal=laws.py:nothing")
+
+
+def test_a_goal_that_hangs_is_given_up(sandbox):
+    arguments = sandbox.scenario(), "--set", "run.goal=laws.py:slow_goal"
+    goal = sandbox.json("simulate", *arguments, status=1)["goal"]
+    assert goal["reached"] is None
+    assert "no result within 5 s at laws.py:30" in goal["note"]
 
 
 def test_containment_is_the_distance_from_the_leaders_hull():

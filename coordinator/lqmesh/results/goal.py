@@ -9,7 +9,7 @@ from lqmesh.network.agreement import consensus_step, disagreement, hull_distance
 from lqmesh.scenario.scenario import GOALS, Scenario
 from lqmesh_agent.arrays import Floats
 from lqmesh_agent.errors import InputError
-from lqmesh_agent.model import Model
+from lqmesh_agent.model import LAW_TIMEOUT_S
 from lqmesh_agent.plugins import calls, loader
 
 
@@ -58,7 +58,7 @@ class Goal:
             result = (
                 math.nan
                 if self.error
-                else calls.call(Model.law_timeout, self._function, (step * self._period, by_id))
+                else calls.call(LAW_TIMEOUT_S, self._function, (step * self._period, by_id))
             )
             return abs(float(np.asarray(result).item()))
         except calls.FAULTS as error:
