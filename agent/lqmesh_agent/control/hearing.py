@@ -24,7 +24,8 @@ class Contact(NamedTuple):
     """Whether its law appends a message of its own to each sample."""
 
 
-class Sources(NamedTuple):
+@dataclass(slots=True)
+class Sources:
     """The neighbors that count in a step. It is reused while unchanged, so callers cache by identity."""
 
     places: list[int]
@@ -61,6 +62,13 @@ def require_size(senders: list[str], messages: list[list[float]], size: int) -> 
     for i, message in enumerate(messages):
         if len(message) != size:
             raise wrong_length(senders[i], len(message), size)
+
+
+def _as_lists(samples: list[Any]) -> list[list[float]]:
+    lists = []
+    for sample in samples:
+        lists.append(sample if isinstance(sample, list) else [sample])
+    return lists
 
 
 class Phases:
@@ -114,12 +122,20 @@ class Hearing:
             self._relink(step, contacts)
         self._next_step = step + 1
         if self._scalar:
-            samples = [sample if isinstance(sample, list) else [sample] for sample in samples]
+            samples = _as_lists(samples)
+        heard = self._heard
+        heard.messages, heard.sent_steps = samples, [step] * len(samples)
+        if not self._plain:
+            self._select(step, state, heard)
+        return heard
+
+    def _select(self, step: int, state: list[float], heard: Heard) -> None:
+        """Keep the neighbors that count in this step, each with the message that it delivers."""
+        samples, contacts = heard.messages, self._contacts
         phase = self._phases.at(step) if self._phases else 0
         if (sources := self._by_phase.get(phase)) is None:
             sources = self._by_phase[phase] = sources_in(phase, contacts)
-        heard = self._heard
-        heard.sources, heard.messages, heard.sent_steps = sources, samples, [step] * len(samples)
+        heard.sources = sources
         if self._needs_unpacking:
             self._unpack(heard)
         if self._channel:
@@ -132,7 +148,6 @@ class Hearing:
             heard.messages = [heard.messages[i] for i in places]
             heard.sent_steps = [heard.sent_steps[i] for i in places]
             heard.degrees = heard.degrees and [heard.degrees[i] for i in places]
-        return heard
 
     def listeners(self, step: int, contacts: list[Contact]) -> int:
         """Count who will hear this step's message. Who is in range is known from the last step."""
@@ -145,7 +160,9 @@ class Hearing:
         """Work out what stays the same for as long as the contacts do."""
         layout, channel = self._layout, self._channel
         self._contacts, self._far = contacts, set()
-        self._by_phase: dict[int, Sources] = {}
+        self._plain = self.is_plain(contacts)
+        self._heard.sources = sources_in(0, contacts)
+        self._by_phase = {0: self._heard.sources}
         self._needs_unpacking = layout.sample_size > layout.state_size or any(
             c.sends for c in contacts
         )

@@ -9,6 +9,7 @@ from operator import add
 from typing import Any
 
 import numpy as np
+from numpy import array  # numpy's attributes are slow to look up in each step
 
 from lqmesh_agent.config import AgentConfig
 from lqmesh_agent.control.channel import stream
@@ -33,7 +34,7 @@ class UserLaw(BuiltInLaw):
             form = "reference"  # a leader tracks its path
         super().__init__(_as_loaded(model, form, "send" in methods))
         self.id, self._period = config.id, config.timing.period
-        self._offset = np.array(model.offset or (0.0,) * size)
+        self._offset = array(model.offset or (0.0,) * size)
         seed = config.channel.seed if config.channel else 0
         self.random = np.random.default_rng(stream(seed, config.id))
         self._logged: set[str] = set()
@@ -61,13 +62,13 @@ class UserLaw(BuiltInLaw):
         """Return what an inner loop holds for the period."""
         require_size(senders, messages, len(x))
         # Sorted, so that the order in which links came up cannot reach the law.
-        neighbors = np.array(sorted(messages), float).reshape(-1, len(x))
-        held: list[float] = self.call("hold", len(x), (np.array(x), neighbors))
+        neighbors = array(sorted(messages), float).reshape(-1, len(x))
+        held: list[float] = self.call("hold", len(x), (array(x), neighbors))
         return held
 
     def input(self, x: list[float], held: list[float]) -> list[float]:
         """Return what an inner loop asks for, before any limit."""
-        u: list[float] = self.call("input", self._input_size, (np.array(x), np.array(held)))
+        u: list[float] = self.call("input", self._input_size, (array(x), array(held)))
         return u
 
     def _now(self, step: int, x: list[float], heard: Heard, listeners: int) -> Now:
@@ -76,14 +77,14 @@ class UserLaw(BuiltInLaw):
             self._order = sorted(zip(sources.ids, range(len(sources.ids)), strict=True))
         messages, weights, ages = {}, {}, {}
         for name, i in self._order:
-            messages[name], weights[name] = np.array(heard.messages[i]), sources.weights[i]
+            messages[name], weights[name] = array(heard.messages[i]), sources.weights[i]
             ages[name] = step - heard.sent_steps[i]
         return Now(
             self.id,
             step,
             step * self._period,
             self._period,
-            np.array(x),
+            array(x),
             self._offset.copy(),
             messages,
             weights,

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy import asarray
 
 TICK_S = 0.25
 _OURS = tuple(
@@ -48,7 +48,7 @@ def as_numbers(value: Any, size: int | None, what: str) -> list[float]:
     """Return what the user's code gave as a list, or raise ValueError."""
     if value is None:
         raise ValueError(f"{what} is None")
-    numbers: list[float] = np.asarray(value, float).ravel().tolist()
+    numbers: list[float] = asarray(value, float).ravel().tolist()
     if size is not None and len(numbers) != size:
         raise ValueError(f"{what} has {len(numbers)} number(s), but the scenario needs {size}")
     if not math.hypot(*numbers) < 1e100:
