@@ -21,6 +21,7 @@ STEPS = 64_000
 PERIOD = 0.1
 LAWS: dict[str, Any] = {
     "a law": {"law": f"{HERE}/work_law.py:Average"},
+    "a control law": {"law": f"{HERE}/work_law.py:Pull"},
     "a law with messages": {
         "law": f"{ROOT}/configs/gradient_tracking.py:GradientTracking",
         "law_options": {"rate": 1e-5},
