@@ -45,6 +45,7 @@ class OpenRows:
         self._no_reference = nan if self._scalar else [nan] * state_size
         self._plain = self._scalar and not extra_size
         self._pack = row.pack_into
+        """Each step calls this through a local name, which is quicker than as an attribute."""
 
     def add(self, step: int, state: Any, reference: Any, lateness_s: float, extras: Any) -> bool:
         """Keep a whole row, and say whether the rows now fill a batch."""

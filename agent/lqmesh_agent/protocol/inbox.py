@@ -41,7 +41,8 @@ class Inbox:
         self._advance = advance
 
     def take(self, frame: bytes, now_s: float) -> None:
-        """Take in one frame. This runs for every sample, so the usual case is kept short."""
+        """Take in one frame. The usual one is a lockstep sample of this step or the next."""
+        # This runs for every sample, and Python is slow to call a function that is an attribute.
         offset, unpack, advance = self._offset, self._unpack, self._advance
         sample: Any
         try:
@@ -63,18 +64,20 @@ class Inbox:
             if not size <= MAX_MAGNITUDE:
                 self._check(sample, link)
             ahead = step - self._clock.step
-            if not (
-                self._lockstep and 0 <= ahead <= 1 and link.buffer.put_newest(step, sample, now_s)
-            ):
+            is_timely = self._lockstep and 0 <= ahead <= 1
+            is_usual = is_timely and link.buffer.put_newest(step, sample, now_s)
+            if not is_usual:
                 self._take_sample(link, step, elapsed_s, sample, now_s)
-                self._advance_if_free(now_s)
-            elif not ahead:
-                missing = self._active.missing
-                missing.discard(link)
-                if not missing:
-                    advance(now_s)
         except wire.BadMessage as bad:
             self._reporter.count_drop(bad)
+            return
+        if not is_usual:
+            self._advance_if_free(now_s)
+        elif not ahead:
+            missing = self._active.missing
+            missing.discard(link)
+            if not missing:
+                advance(now_s)
 
     def _advance_if_free(self, now_s: float) -> None:
         if self._neighborhood.changed or not self._active.missing:
