@@ -33,14 +33,14 @@ class Detector:
         """Act on whichever of the link's deadlines has passed."""
         if link.life.phase is Phase.GONE:
             return  # the check of another link has removed it
-        if now_s >= link.liveness.give_up_s:
+        if self._is_overdue(link.liveness.give_up_s, now_s):
             self._neighborhood.give_up(link, now_s)
         elif now_s >= self.closure_deadline_s(link):
             self._on_closure(link, now_s)
         elif link.life.phase is Phase.OFFERED:
-            if self._outlasts_timeout(now_s - link.liveness.handshake_s):
+            if self._is_overdue(link.liveness.handshake_s + self._timeout_s, now_s):
                 self._neighborhood.apply(link, Trigger.SILENCE, now_s)
-        elif self._outlasts_timeout(now_s - link.heard_s):
+        elif self._is_overdue(link.heard_s + self._timeout_s, now_s):
             self._on_silence(link, now_s)
 
     def _on_closure(self, link: Link, now_s: float) -> None:
@@ -73,6 +73,6 @@ class Detector:
         for link in self._neighborhood.links.values():
             link.liveness.postpone(stall_s, link.buffer.last_sample_s, now_s)
 
-    def _outlasts_timeout(self, seconds: float) -> bool:
+    def _is_overdue(self, deadline_s: float, now_s: float) -> bool:
         # The slack costs a system call, so it is asked for last.
-        return seconds > self._timeout_s and seconds > self._timeout_s + self.slack_s()
+        return now_s > deadline_s and now_s > deadline_s + self.slack_s()

@@ -97,6 +97,21 @@ def test_on_a_saturated_host_a_neighbor_may_be_silent_for_that_much_longer():
     assert a.neighbors == []
 
 
+@pytest.mark.parametrize("timing", [LOCKSTEP, PACED])
+@pytest.mark.parametrize(("late_s", "absent"), [(2.5, 0), (4.5, 1)])
+def test_on_a_saturated_host_a_newcomer_waits_that_much_longer_for_an_answer(
+    timing, late_s, absent
+):
+    network = Network()
+    network.slack_s = 3.0
+    _, b = network.spawn("a", 0.0, ["b"], timing), network.spawn("b", 0.0, ["a"], timing)
+    network.run(1)
+    network.pause(b, late_s)
+    newcomer = network.spawn("c", 0.0, ["a", "b"], timing)
+    network.run(10)
+    assert (len(events([newcomer], "absent")), newcomer.neighbors) == (absent, ["a", "b"])
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_hellos_do_not_keep_alive_a_link_on_which_nothing_is_heard(seed):
     # The first end to time out dials again at every timeout, and each dial says hello.
