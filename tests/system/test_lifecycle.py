@@ -131,6 +131,19 @@ runpy.run_module("lqmesh", run_name="__main__")
     assert json.loads(result.stdout)["agents"] == 16
 
 
+def test_a_command_ends_a_wait_for_samples_alone(sandbox):
+    """Left to itself, each agent's wait would outlast the test."""
+    (sandbox.folder / "sitecustomize.py").write_text(
+        "from lqmesh_agent.protocol import waiting\n"
+        "waiting.SampleWaits.begin = lambda self, step, now_s: waiting.Wait(now_s + 600, 0.5, True)\n"
+    )
+    sandbox.env["PYTHONPATH"] = os.fspath(sandbox.folder)
+    sandbox("up", CONFIGS / "live.toml", "--speed", "max", "--no-observer")
+    for _ in range(3):
+        assert [agent["responding"] for agent in sandbox.agents().values()] == [True] * 6
+    sandbox("down")
+
+
 def test_a_host_that_runs_out_of_processes_says_so(sandbox):
     (sandbox.folder / "sitecustomize.py").write_text(
         "import os\n"

@@ -21,6 +21,7 @@ class Wait(NamedTuple):
 
     With `samples_only`, take neighbors' frames and nothing else, until one comes after `until_s`,
     none comes for `stall_s`, or the node returns an action. Then take all input, and call `tick`.
+    Other input may end that wait early.
     """
 
     until_s: float

@@ -31,6 +31,8 @@ from lqmesh_agent.transport.faults import FaultInjector
 from lqmesh_agent.transport.sockets import Transport, drain
 
 MAX_SERVING_S = 10.0
+CHECK_S = 0.05
+"""How often a wait for samples alone checks whether a command or a hello should end it."""
 
 
 def _random_token() -> int:
@@ -161,8 +163,13 @@ class Runtime:
         recv, receive, send = subscriber.recv, self._receive, self._transport.send
         frames, actions, faults, now_s = output.frames, output.actions, self._faults, monotonic()
         subscriber.set(zmq.RCVTIMEO, math.ceil(1000 * wait.stall_s))
+        check_s = min(until_s, now_s + CHECK_S)
         with suppress(zmq.Again):
-            while now_s <= until_s and not actions:
+            while not actions:
+                if now_s > check_s:
+                    if now_s > until_s or self._transport.has_upstream():
+                        return
+                    check_s = min(until_s, now_s + CHECK_S)
                 if faults:  # a frame that is being delayed shortens the wait
                     stall_s = max(0.0, min(wait.stall_s, faults.deadline_s - now_s))
                     subscriber.set(zmq.RCVTIMEO, math.ceil(1000 * stall_s))

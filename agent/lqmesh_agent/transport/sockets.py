@@ -159,6 +159,9 @@ class Transport:
                     role = frame.get("User-Id")
                 yield frame.bytes, role
 
+    def has_upstream(self) -> bool:
+        return bool(zmq.zmq_poll([(self.publisher, zmq.POLLIN)], 0))
+
     def upstream(self) -> Iterator[tuple[Upstream, bytes]]:
         """Yield what subscribers have said: hellos, their ends, commands and requests for rows."""
         for frame, role in self._stamped_frames():
