@@ -131,6 +131,16 @@ class RunDir:
             return True
         return False
 
+    def note_link(self, address: str) -> None:
+        """Mark a link that leaves this directory, since it may lead to an agent started by hand."""
+        if not address.startswith(f"ipc://{self.path}/"):
+            with suppress(OSError):
+                (self.path / "outside").touch()
+
+    @property
+    def has_outside_link(self) -> bool:
+        return (self.path / "outside").exists()
+
     def _registered(self) -> list[int]:
         return [int(path.stem) for path in self.path.glob("*.alive")]
 

@@ -22,6 +22,7 @@ from lqmesh_agent.log import printable
 from lqmesh_agent.messages import wire
 from lqmesh_agent.messages.actions import Dial, Exit, HangUp, Notice
 from lqmesh_agent.process.parent import ParentPipe
+from lqmesh_agent.process.run_dir import RunDir
 from lqmesh_agent.process.scheduling import queueing_delay_s
 from lqmesh_agent.process.signals import StopSignals
 from lqmesh_agent.protocol.node import Node
@@ -253,10 +254,7 @@ class Runtime:
         while output.actions:
             match output.actions.pop(0):
                 case Dial(address):
-                    try:
-                        transport.dialer.dial(address)
-                    except InputError as error:
-                        self._parent.log(printable(f"agent {self._id}: {error}"))
+                    self._dial(address)
                 case HangUp(address):
                     transport.dialer.hang_up(address)
                 case Notice(step, kind, detail):
@@ -267,6 +265,14 @@ class Runtime:
                     self._faults.cut(senders, monotonic() + seconds)
                 case Exit() as ending:
                     self.exit = ending
+
+    def _dial(self, address: str) -> None:
+        if self._folder.supervised:
+            RunDir(self._folder.path).note_link(address)
+        try:
+            self._transport.dialer.dial(address)
+        except InputError as error:
+            self._parent.log(printable(f"agent {self._id}: {error}"))
 
     def _pause(self, seconds: float) -> None:
         """Imitate a stopped process: no frame is read or sent, but the connections stay open."""

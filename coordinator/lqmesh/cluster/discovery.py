@@ -1,6 +1,6 @@
 """Find the agents of a running cluster: who lives, who answers, and at which address."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 from lqmesh.cluster import commands
@@ -42,10 +42,16 @@ class Discovery:
             addresses, verb, argument, key=self._key, patience_s=patience_s, expected=expected
         )
 
-    def survey(self) -> dict[str, Status]:
-        """Ask every agent for its status, and those too that only their neighbors know of."""
+    def survey(self, ids: Container[str] = ()) -> dict[str, Status]:
+        """Ask every agent for its status, and those too that only their neighbors know of.
+
+        With `ids`, leave out the agents that cannot lead to a holder of one of them.
+        """
+        members = self.entry.members
+        if ids and self.entry.lists_all_agents:
+            members = [member for member in members if member.id in ids]
         answers: dict[str, Status] = {}
-        unasked = self._seeds | {member.address for member in self.entry.living()}
+        unasked = self._seeds | {member.address for member in self.entry.living(members)}
         asked = set(self._members)
         while unasked:
             answers |= self.ask(unasked, "status")

@@ -168,7 +168,8 @@ class Cluster:
         )
         with self._entry.reserving(agent_id), newcomer.session_for(self._entry) as session:
             discovery = self._discover()
-            if discovery.locate(agent_id, answers := discovery.survey()) is not None:
+            answers = discovery.survey([agent_id, *links]) if links else discovery.survey()
+            if discovery.locate(agent_id, answers) is not None:
                 raise InputError(f"agent {agent_id!r} is alive in {self.name!r}; choose another id")
             addresses = [discovery.address(name, answers) for name in links]
             for name, address in zip(links, addresses, strict=True):

@@ -106,6 +106,12 @@ class Entry:
         here = any(run_dir.occupied for run_dir in (self.home, *self.run_dirs))
         return here or (not self.foreground and bool(self.living()))
 
+    @property
+    def lists_all_agents(self) -> bool:
+        """Whether it is certain that no agent started by hand has joined the members."""
+        local = not any(host.remote for host in self.hosts.values())
+        return local and not any(run_dir.has_outside_link for run_dir in self.run_dirs)
+
     def living(self, members: list[Member] | None = None) -> set[Member]:
         """Return the members that may be alive. On another host, only a refused connection proves death."""
         members = [m for m in (self.members if members is None else members) if m.address]

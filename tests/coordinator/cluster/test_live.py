@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 import threading
 
 import msgpack
@@ -205,6 +206,35 @@ def test_agents_started_by_hand_in_any_order_are_exact(sandbox):
     np.testing.assert_allclose(
         finals, oracle.trajectory([1, 2, 6], [(0, 1), (1, 2)], 10)[-1], atol=1e-12
     )
+
+
+@pytest.mark.parametrize("transport", ["ipc", "tcp"])
+def test_a_spawn_finds_an_agent_that_has_joined_by_hand_elsewhere(sandbox, transport):
+    agents = up(sandbox, more=f'transport = "{transport}"')
+    timing = "--period", 0.1, "--speed", 5
+    stranger = by_hand(sandbox, "x", *free_addresses(1), [agents["1"]["address"]], 0, *timing)
+    eventually(lambda: sandbox.neighbors().get("x") == ["1"])
+    assert "'x' is alive" in sandbox.refuses("spawn", "x", "--state", 1, "--neighbors", 4)
+    sandbox("spawn", "y", "--state", 1, "--neighbors", "x")
+    sandbox("down")
+    sandbox.finish(stranger)
+
+
+def test_a_spawn_asks_only_its_neighbors_while_the_launcher_knows_every_agent(sandbox):
+    up(sandbox)
+    script = """
+import runpy
+from lqmesh.cluster.discovery import Discovery
+
+ask = Discovery.ask
+Discovery.ask = lambda self, to, verb: print("asks", len(to)) or ask(self, to, verb)
+runpy.run_module("lqmesh", run_name="__main__")
+"""
+    for name, neighbors in ("a", "1,3"), ("b", "a,4"):
+        arguments = "spawn", name, "--state", 1, "--neighbors", neighbors
+        said = sandbox("-c", script, *arguments, command=[sys.executable]).stdout.splitlines()
+        assert {line for line in said if line.startswith("asks")} == {"asks 2", "asks 1"}
+    sandbox("down")
 
 
 def test_a_stranger_joins_by_hand_and_a_late_observer_finds_everyone(sandbox):
