@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Container, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -101,7 +101,7 @@ class Hearing:
         self._phases = Phases(config.phases) if config.phases else None
         self._scalar = (layout := self._layout).sample_size == 1
         self._sizes = layout.state_size, layout.sample_size, layout.has_degree
-        self._heard = replace(NOTHING_HEARD)
+        self._heard = Heard(NOTHING_HEARD.sources, [], [], [])
         """Refilled in each step."""
         self._position_size = config.model.position_size(len(config.state))
         self._memories: dict[int, LinkMemory] = {}

@@ -48,7 +48,7 @@ class JournalFolder(NamedTuple):
             self._remove_if_ended(incarnation, KEEP_UNFETCHED_S)
 
     def _remove_if_ended(self, incarnation: int, age_s: float = 0.0) -> None:
-        path = path_of(self.path, incarnation)
+        path = Path(path_of(self.path, incarnation))
         with suppress(OSError), JournalReader(path) as journal:
             if journal.ended and path.stat().st_mtime <= time.time() - age_s:
                 path.unlink()

@@ -37,8 +37,9 @@ class Header(NamedTuple):
         return (position // self.segment_bytes + 1) * self.segment_bytes
 
 
-def path_of(folder: Path, incarnation: int) -> Path:
-    return folder / f"{incarnation}{SUFFIX}"
+def path_of(folder: Path, incarnation: int) -> str:
+    """Return text, since building a Path makes each forked agent copy some thirty pages."""
+    return f"{folder}/{incarnation}{SUFFIX}"
 
 
 @functools.cache

@@ -19,7 +19,7 @@ KEEP_RELEASED_S = 60
 
 
 class JournalReader:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str | Path) -> None:
         self._descriptor = os.open(path, os.O_RDWR)
         # The lock comes first: only after the agent's end does the header say all.
         self.ended = True
@@ -102,7 +102,7 @@ def ship(folder: Path, fetch: wire.Fetch, incarnations: Iterable[int]) -> wire.S
             elif fetch.releases and not journal.header.released:
                 journal.release()
             elif journal.ended and 0 < journal.header.released < time.time() - KEEP_RELEASED_S:
-                path.unlink()
+                Path(path).unlink()
     return wire.Shipment(parts, present, more)
 
 

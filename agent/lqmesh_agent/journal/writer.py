@@ -8,7 +8,6 @@ import mmap
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from zlib import crc32
 
 from lqmesh_agent.journal import format as layout
@@ -26,11 +25,11 @@ def capacity_for(agents_on_host: int) -> int:
 class JournalWriter:
     """Never raises and never syncs. What cannot be written shows as a gap in the recording."""
 
-    def __init__(self, path: Path, state_size: int, extra_size: int, capacity: int) -> None:
+    def __init__(self, path: str, state_size: int, extra_size: int, capacity: int) -> None:
         self.path = path
         self.problem: str | None = None
         """Why there is no file, if there is none."""
-        self._draft = path.with_suffix(".draft")
+        self._draft = f"{path}.draft"
         self._descriptor = -1
         self.rows = OpenRows(state_size, extra_size, self._map)
         segment_bytes, sizes = capacity // (SEGMENTS - 1), (state_size, extra_size)
@@ -61,9 +60,9 @@ class JournalWriter:
         self._begin_segment()
         with suppress(OSError):
             if self.problem:
-                self._draft.unlink()
+                os.unlink(self._draft)
             else:
-                self._draft.rename(self.path)
+                os.rename(self._draft, self.path)
 
     def append(self, record: wire.Record) -> None:
         body = wire.encode(b"", record)

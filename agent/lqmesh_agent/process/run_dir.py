@@ -42,7 +42,7 @@ def make_private(path: Path) -> None:
 
 class RunDir:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path) if isinstance(path, str) else path
 
     @classmethod
     def create(cls) -> Self:

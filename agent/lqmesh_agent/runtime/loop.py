@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from contextlib import closing, suppress
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -76,7 +77,7 @@ class Runtime:
         journal.begin(lambda: self.commands.introduction(journal.rows.tally))
         if journal.problem:
             parent.log(printable(f"warning: agent {me.id} cannot keep its rows: {journal.problem}"))
-        parent.tell_once("journal", path=str(path))
+        parent.tell_once("journal", path=path)
         self.exit: Exit | None = None
         self._id = config.id
         self._parent = parent
@@ -128,7 +129,7 @@ class Runtime:
             self._transport.close()
             self._journal.close()
             if not self._folder.supervised:
-                self._journal.path.unlink(missing_ok=True)
+                Path(self._journal.path).unlink(missing_ok=True)
 
     def turn(self, wait: Wait) -> None:
         """Wait as the protocol says, and then handle all the input that there is."""

@@ -74,9 +74,9 @@ def test_rows_beyond_the_bound_are_a_gap_of_exactly_those_steps(tmp_path, early)
     agent.step(5)
     agent.node.tune({"q": 9.0})
     agent.step(20_000)
-    size = agent.journal.path.stat().st_size
+    size = os.path.getsize(agent.journal.path)
     agent.step(5_000)
-    assert agent.journal.path.stat().st_size == pytest.approx(size, abs=200)
+    assert os.path.getsize(agent.journal.path) == pytest.approx(size, abs=200)
     agent.journal.close()
     [(first, last, end_known)] = agent.record()
     assert (first, end_known) == (early, True)
@@ -100,13 +100,13 @@ def test_after_a_restart_of_the_host_the_end_is_not_known(tmp_path, monkeypatch)
     agent = Lone(tmp_path)
     agent.step(9)
     agent.journal.close()
-    os.truncate(agent.journal.path, agent.journal.path.stat().st_size - 20)
+    os.truncate(agent.journal.path, os.path.getsize(agent.journal.path) - 20)
     monkeypatch.setattr(layout, "boot_id", lambda: b"another")
     assert agent.record() == [(8, 8, False)]
 
 
 def test_an_agent_with_no_folder_for_its_journal_still_steps(tmp_path):
-    with closing(JournalWriter(tmp_path / "no" / "7.journal", 1, 0, 1)) as journal:
+    with closing(JournalWriter(layout.path_of(tmp_path / "no", 7), 1, 0, 1)) as journal:
         journal.begin(lambda: wire.Introduction("", "a", 7, "", [], [], None, 0, {}))
         journal.rows.put_published(0, 1.0, None)
         journal.append(wire.End(0, 1))
