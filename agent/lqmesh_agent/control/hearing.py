@@ -65,6 +65,7 @@ def require_size(senders: list[str], messages: list[list[float]], size: int) -> 
 
 
 def _as_lists(samples: list[Any]) -> list[list[float]]:
+    """Wrap each bare float. A comprehension would make a function in every step."""
     lists = []
     for sample in samples:
         lists.append(sample if isinstance(sample, list) else [sample])

@@ -48,7 +48,7 @@ class ControlledDynamics(Dynamics):
         self.set_state(list(config.state))
         self.layout = layout = config.layout
         self.sends, self.logs, self.extra_size = model.sends, self._law.logs, layout.extra_size
-        self.extras = None
+        self.extras = None  # a class attribute is slower to look up
         self._hearing, self._heard = Hearing(config), NOTHING_HEARD
         self._message = [float(NOT_SENT)]
         """The law's newest message as [the step that sent it, *numbers]."""

@@ -42,6 +42,7 @@ def make_private(path: Path) -> None:
 
 class RunDir:
     def __init__(self, path: str | Path) -> None:
+        # A forked agent builds no Path: see `journal.format.path_of`.
         self.path = Path(path) if isinstance(path, str) else path
 
     @classmethod
